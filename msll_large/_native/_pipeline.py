@@ -1,0 +1,56 @@
+"""numba compilers that optimise each kernel once, as a whole.
+
+By default every function is optimised twice and turned into machine code, then linked into its
+caller, where all that happens again. For kernels nested five deep it triples the wait. Here
+subroutines stay as LLVM IR until the kernel that Python calls links them in as internal
+functions, which also lets LLVM drop the fields of our tuples that they do not read.
+
+This overrides private methods of numba, so versions that we have not tried get the default
+compiler: the same kernels after a longer wait.
+"""
+
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from numba.core import codegen, compiler
+
+_OLDEST, _NEWEST = (0, 62), (0, 68)
+
+
+class _LinkOnlyLibrary(codegen.JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        # numba writes to each function's environment variable, so that much must be loaded.
+        names = [v.name for v in self._final_module.global_variables if "NumbaEnv" in v.name]
+        stub = "\n".join(f'@"{name}" = common global i8* null' for name in names)
+        self._codegen._add_module(llvm.parse_assembly(stub))
+        self._finalized = True
+
+
+class _WholeLibrary(codegen.JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == llvm.Linkage.linkonce_odr and "msll_large" in function.name:
+                function.linkage = llvm.Linkage.internal
+        manager, builder = self._codegen._module_pass_manager(opt=2, slp_vectorize=False)
+        manager.run(self._final_module, builder)
+
+
+def _compiler_for(library: Any) -> Any:
+    if not _OLDEST <= numba.version_info.short <= _NEWEST:
+        return compiler.Compiler
+
+    class Compiler(compiler.Compiler):
+        def compile_extra(self, function: Any) -> Any:
+            self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
+            self.state.library.enable_object_caching()
+            return super().compile_extra(function)
+
+    return Compiler
+
+
+LinkOnly, Whole = _compiler_for(_LinkOnlyLibrary), _compiler_for(_WholeLibrary)

@@ -1,0 +1,111 @@
+"""The decorators that compile our kernels, once per installation.
+
+Kernels take their workspaces from the caller. That lets them be built
+without numba's reference counting, which would otherwise dominate a step at small d.
+Only contraction to fused multiply-adds is allowed, so NaN checks survive.
+"""
+
+import functools
+import hashlib
+import logging
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+from msll_large._native import _pipeline
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_PACKAGE = __name__.partition(".")[0]
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
+
+
+@functools.cache
+def _digest(module_name: str) -> str:
+    """Hash a module with the modules of ours that it imports from.
+
+    numba checks only a kernel's own file, and would keep a caller whose callee has changed.
+    """
+    module = sys.modules[module_name]
+    homes = {str(getattr(value, "__module__", "")) for value in vars(module).values()}
+    digest = hashlib.sha256(Path(str(module.__file__)).read_bytes())
+    for home in sorted(homes - {module_name}):
+        if home.startswith(_PACKAGE + "."):
+            digest.update(_digest(home).encode())
+    return digest.hexdigest()[:10]
+
+
+def _entry(function: F, **options: Any) -> F:
+    function.__qualname__ += "_" + _digest(function.__module__)  # names the cache file
+    options = _OPTIONS | {"nogil": True, "pipeline_class": _pipeline.Whole} | options
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # neither the installation nor the user's cache folder is writable
+        return cast(F, numba.njit(**options)(function))
+
+
+def _inner(function: F, **options: Any) -> F:
+    options |= {"no_cpython_wrapper": True, "pipeline_class": _pipeline.LinkOnly}
+    dispatcher = numba.njit(**_OPTIONS | options)(function)
+    # Otherwise numba compiles the function again for each constant that it is called with.
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, keywords: template(
+        tuple(map(numba.types.unliteral, args)), keywords
+    )
+    return cast(F, dispatcher)
+
+
+def kernel(function: F) -> F:
+    """A compiled function that Python calls. It releases the GIL."""
+    return _entry(function)
+
+
+def allocating_kernel(function: F) -> F:
+    """A kernel that may allocate, for work that is not done at every step."""
+    return _entry(function, _nrt=True)
+
+
+def subroutine(function: F) -> F:
+    """A compiled function that only kernels call."""
+    return _inner(function)
+
+
+def inlined(function: F) -> F:
+    """A short subroutine, merged into its callers."""
+    return _inner(function, forceinline=True)
+
+
+class _Announcer(event.Listener):
+    """Tells the user, once, why the first call is slow."""
+
+    told = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.told and started.data["dispatcher"].py_func.__module__.startswith(_PACKAGE):
+            self.told = True
+            logging.getLogger(_PACKAGE).warning(
+                "msll_large is compiling its kernels. This takes up to a minute, "
+                "once per installation."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -1,0 +1,189 @@
+"""Eight float64 values that compiled code treats as one number.
+
+A *panel* is an (n, 8) array: eight columns interleaved, so that one pass over a sparse matrix
+serves them all with one vector instruction per entry. A *block* is a stack of panels,
+(groups, n, 8). LLVM lowers the lanes to whatever vector width the machine has.
+
+`load` and `store` address any C-contiguous array by flat row, unchecked. On a 1-D array they
+move single numbers, so the same kernel also compiles for one column.
+"""
+
+import math
+import operator
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from msll_large._typing import Array
+
+LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INT = ir.IntType(32)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_lanes = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def padded(count: int) -> int:
+    """The least multiple of the lane count that holds `count` columns."""
+    return -(-count // LANES) * LANES
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Zeros that start on a cache line. Pages that are never touched cost no memory."""
+    size = math.prod(shape)
+    raw = np.zeros(size + LANES)
+    skip = -(raw.__array_interface__["data"][0] // 8) % LANES
+    return raw[skip : skip + size].reshape(shape)
+
+
+def to_block(columns: Array) -> Array:
+    """Interleave the columns of an (n, c) array into a block."""
+    rows, count = columns.shape
+    block = aligned_zeros(padded(count) // LANES, rows, LANES)
+    for group, first in enumerate(range(0, count, LANES)):
+        block[group, :, : min(LANES, count - first)] = columns[:, first : first + LANES]
+    return block
+
+
+def from_block(block: Array) -> Array:
+    """The (n, 8 groups) array that a block holds."""
+    return block.transpose(1, 0, 2).reshape(block.shape[1], -1)
+
+
+def _spread(context: Any, builder: Any, value: Any, value_type: Any) -> Any:
+    if value_type == _lanes:
+        return value
+    scalar = context.cast(builder, value, value_type, types.float64)
+    first = builder.insert_element(ir.Constant(_VECTOR, None), scalar, _INT(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INT, LANES), None))
+
+
+def _row_pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array_type, row_type = signature.args[:2]
+    data = context.make_array(array_type)(context, builder, args[0]).data
+    if array_type.ndim > 1:
+        data = builder.bitcast(data, _VECTOR.as_pointer())
+    return builder.gep(data, [context.cast(builder, args[1], row_type, types.intp)], inbounds=True)
+
+
+def _element(array: Any) -> Any:
+    return _lanes if array.ndim > 1 else types.float64
+
+
+@intrinsic
+def load(typing_context: Any, array: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_row_pointer(context, builder, signature, args), align=8)
+
+    return _element(array)(array, row), generate
+
+
+@intrinsic
+def store(typing_context: Any, array: Any, row: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        item = _spread(context, builder, args[2], value) if array.ndim > 1 else args[2]
+        builder.store(item, _row_pointer(context, builder, signature, args), align=8)
+
+    return types.none(array, row, value), generate
+
+
+@intrinsic
+def filled(typing_context: Any, like: Any, value: Any) -> Any:
+    """`value` in every lane of a row of the array `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _spread(context, builder, args[1], value) if like.ndim > 1 else args[1]
+
+    return _element(like)(like, value), generate
+
+
+@intrinsic
+def lane(typing_context: Any, row: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(*args) if row == _lanes else args[0]
+
+    return types.float64(row, types.intp), generate
+
+
+@intrinsic
+def with_lane(typing_context: Any, row: Any, index: Any, value: Any) -> Any:
+    """`row` with one lane replaced."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.insert_element(args[0], args[2], args[1]) if row == _lanes else args[2]
+
+    return row(row, types.intp, types.float64), generate
+
+
+@intrinsic
+def lane_count(typing_context: Any, array: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.get_constant(types.intp, LANES if array.ndim > 1 else 1)
+
+    return types.intp(array), generate
+
+
+@intrinsic
+def root(typing_context: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name = f"llvm.sqrt.v{LANES}f64" if row == _lanes else "llvm.sqrt.f64"
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return row(row), generate
+
+
+@intrinsic
+def largest(typing_context: Any, row: Any) -> Any:
+    """The largest lane; NaN if any lane is."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if row != _lanes:
+            return args[0]
+        value = args[0]
+        for shift in (4, 2, 1):
+            order = ir.Constant(ir.VectorType(_INT, LANES), [i ^ shift for i in range(LANES)])
+            other = builder.shuffle_vector(value, value, order)
+            keep = builder.or_(
+                builder.fcmp_ordered(">", value, other), builder.fcmp_unordered("uno", value, value)
+            )
+            value = builder.select(keep, value, other)
+        return builder.extract_element(value, _INT(0))
+
+    return types.float64(row), generate
+
+
+def _define_arithmetic(instruction: str, *operators: Any) -> None:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, b = (_spread(context, builder, *pair) for pair in zip(args, signature.args, strict=True))
+        return getattr(builder, instruction)(a, b, flags=("contract",))
+
+    def typer(left: Any, right: Any) -> Any:
+        return _lanes if _lanes in (left, right) else None
+
+    for each in operators:
+        type_callable(each)(lambda context: typer)
+        for pair in (_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes):
+            lower_builtin(each, *pair)(generate)
+
+
+_define_arithmetic("fadd", operator.add, operator.iadd)
+_define_arithmetic("fsub", operator.sub, operator.isub)
+_define_arithmetic("fmul", operator.mul, operator.imul)
+_define_arithmetic("fdiv", operator.truediv, operator.itruediv)

@@ -1,0 +1,210 @@
+"""The compiled side of every backend: prepare for (J, h), then apply phi functions to panels."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msll_large._native.callback import address_of, call
+from msll_large._native.jit import inlined, kernel, subroutine
+from msll_large._native.lanes import LANES, filled, largest, load, store
+from msll_large._typing import Array, Indices
+from msll_large.expm._arnoldi import SHIFT, Arnoldi, arnoldi
+from msll_large.expm._matrix import Matrix, spectral_bounds
+from msll_large.expm._resolvent import Factor, factorize
+from msll_large.expm._series import (
+    MAX_CHEBYSHEV_DEGREE,
+    TAYLOR_REACH,
+    Series,
+    chebyshev,
+    chebyshev_length,
+    taylor,
+)
+from msll_large.expm._terms import MAX_OUTPUTS, Row, Terms, clear, output_count, weight_of
+from msll_large.expm._van_loan import column_of, groups_of, matmul, square, top_row
+
+# Backends, and the methods among which they choose at each step.
+VAN_LOAN, KRYLOV, RATIONAL, PLUG_IN = range(4)
+TAYLOR, DENSE, CHEBYSHEV, ARNOLDI, INVERTED, PYTHON = range(6)
+# What `prepare` returns.
+READY, TOO_LONG, WANTS_FACTOR = range(3)
+# Entries of Action.state; HELD starts the fractions whose dense top rows are at hand.
+STEP, RADIUS, ABSCISSA, METHOD, BREAK_EVEN, CHEBYSHEV_PAUSE, ORDERS, HELD = range(8)
+# Entries of Action.counts; USES starts the preparations by each method.
+PRODUCTS, USES = range(2)
+STATE_SIZE, COUNTS_SIZE = HELD + MAX_OUTPUTS, USES + 6
+
+_MAX_CHEBYSHEV_ABSCISSA = 25.0
+
+
+class Action(NamedTuple):
+    backend: int
+    matrix: Matrix
+    series: Series
+    arnoldi: Arnoldi
+    factor: Factor
+    dense: Array  # three scratch matrices, then a top row for each fraction held
+    scales: Array  # (2, n) scratch
+    state: Array
+    counts: Indices
+    plug_in: int  # a callback (source address, out address, terms address)
+    request: Array  # for the plug-in: number of terms, lead, scale, stride
+
+
+@inlined
+def measure(action: Action, h: float) -> float:
+    """Take note of a new matrix, and return a bound on its spectral radius (0 if unknown)."""
+    radius = abscissa = 0.0
+    if not action.matrix.product:
+        radius, abscissa = spectral_bounds(action.matrix, 1.0 / h, action.scales)
+    action.state[RADIUS], action.state[ABSCISSA] = radius, abscissa
+    return radius
+
+
+@inlined
+def _method(action: Action, h: float) -> int:
+    state = action.state
+    reach = h * state[RADIUS]
+    if action.backend == PLUG_IN:
+        return PYTHON
+    if action.backend == RATIONAL:
+        return INVERTED
+    if action.matrix.product:
+        return ARNOLDI
+    if reach <= TAYLOR_REACH:
+        return TAYLOR
+    if action.backend == VAN_LOAN:
+        return DENSE
+    if reach > state[BREAK_EVEN]:
+        return INVERTED
+    state[CHEBYSHEV_PAUSE] -= 1
+    suits = state[CHEBYSHEV_PAUSE] < 0 and h * state[ABSCISSA] < _MAX_CHEBYSHEV_ABSCISSA
+    return CHEBYSHEV if suits and chebyshev_length(reach) <= MAX_CHEBYSHEV_DEGREE else ARNOLDI
+
+
+@inlined
+def prepare(action: Action, h: float, orders: int) -> int:
+    """Get ready for phi functions up to `orders`, of fractions of h times the measured matrix."""
+    method, matrix = _method(action, h), action.matrix
+    action.state[STEP], action.state[METHOD], action.state[ORDERS] = h, method, orders
+    if method == DENSE:
+        clear(action.state, HELD, MAX_OUTPUTS)
+        dense = action.dense[0]
+        for row in range(len(dense)):
+            clear(dense, row * (dense.shape[1] // LANES), groups_of(len(dense)))
+            for entry in range(matrix.indptr[row], matrix.indptr[row + 1]):
+                dense[row, matrix.indices[entry]] += matrix.values[entry]
+    elif method == INVERTED:
+        if not len(action.factor.order):
+            return WANTS_FACTOR
+        if not factorize(action.factor, matrix, SHIFT * h, action.scales[0]):
+            return TOO_LONG
+    action.counts[USES + method] += 1
+    return READY
+
+
+@subroutine
+def _held_row(dense: Array, state: Array, fraction: float) -> int:
+    """The index in `dense` of the top row for a fraction of the step, computed on first use."""
+    size, orders = dense.shape[1], int(state[ORDERS])
+    width, slot = LANES * groups_of(size), 0
+    while slot < MAX_OUTPUTS - 1 and state[HELD + slot] != 0.0 and state[HELD + slot] != fraction:
+        slot += 1
+    if state[HELD + slot] != fraction:
+        row = dense[3 + slot]
+        if slot and 2.0 * state[HELD + slot - 1] == fraction:
+            for at in range(row.size // LANES):
+                store(row, at, load(dense[2 + slot], at))
+            square(row, size, orders, width, dense[2])
+        else:
+            top_row(dense, size, fraction * state[STEP], state[RADIUS], orders, width, row)
+        state[HELD + slot] = fraction
+    return 3 + slot
+
+
+@inlined
+def _apply_dense(
+    action: Action, source: Array, terms: Terms, lead: bool, scale: float, out: Array, stride: int
+) -> None:
+    size, product = len(source), action.series.panels
+    for output in range(output_count(terms)):
+        clear(out, output * stride, size)
+    fraction, order = 0.0, 0
+    for term in terms:
+        if term.fraction != fraction or term.order != order:
+            fraction, order = term.fraction, term.order
+            row = action.dense[_held_row(action.dense, action.state, fraction)]
+            matmul(row, column_of(order, size, LANES * groups_of(size)), size, source, product, 1, 1)
+        weight = scale * weight_of(term, source, lead)
+        for i in range(size):
+            value = load(product, i) + load(source, i) if order == 0 else load(product, i)
+            at = term.output * stride + i
+            store(out, at, load(out, at) + weight * value)
+
+
+@subroutine
+def apply(
+    action: Action,
+    source: Array,
+    terms: Terms,
+    lead: bool,
+    scale: float,
+    tolerance: Row,
+    out: Array,
+    stride: int,
+) -> bool:
+    """Evaluate the terms (see _terms) on a panel; output i starts at row i * stride of `out`.
+
+    Each column's error stays under its `tolerance` times its norm. False if that failed.
+    """
+    state, series, matrix = action.state, action.series, action.matrix
+    method, h, radius = state[METHOD], state[STEP], state[RADIUS]
+    products = 0
+    if method == TAYLOR:
+        least = 1.0 / largest(1.0 / tolerance)
+        products = taylor(series, matrix, h, radius, source, terms, lead, scale, least, out, stride)
+    elif method == DENSE:
+        _apply_dense(action, source, terms, lead, scale, out, stride)
+    elif method == PYTHON:
+        request = action.request
+        request[0], request[1], request[2], request[3] = len(terms), lead, scale, stride
+        return not call(action.plug_in, address_of(source), address_of(out), address_of(terms))
+    else:
+        if method == CHEBYSHEV:
+            products = chebyshev(
+                series, matrix, h, radius, source, terms, lead, scale, tolerance, out, stride
+            )
+            if products < 0:  # the spectrum is too far from the real axis
+                action.counts[PRODUCTS] -= products
+                state[METHOD], state[CHEBYSHEV_PAUSE] = ARNOLDI, 16
+        if state[METHOD] != CHEBYSHEV:
+            products = arnoldi(
+                action.arnoldi, series, matrix, action.factor, method == INVERTED, h,
+                source, terms, lead, scale, tolerance, out, stride,
+            )  # fmt: skip
+    action.counts[PRODUCTS] += abs(products)
+    return products >= 0
+
+
+@kernel
+def apply_once(
+    action: Action, h: float, source: Array, terms: Terms, tolerance: float, out: Array
+) -> bool:
+    """Prepare unless that is done, and apply: the way in from Python."""
+    if action.state[STEP] != h or action.state[ORDERS] < terms[0].order:
+        if not measure(action, h) < np.inf or prepare(action, h, max(terms[0].order, 4)) != READY:
+            action.state[STEP] = 0.0
+            return False
+    return apply(action, source, terms, False, 1.0, filled(source, tolerance), out, len(source))
+
+
+@kernel
+def arnoldi_once(
+    action: Action, h: float, source: Array, terms: Terms, tolerance: float, out: Array
+) -> bool:
+    """Like `apply_once`, by Arnoldi's method alone, whose error is relative to the result."""
+    products = arnoldi(
+        action.arnoldi, action.series, action.matrix, action.factor, len(source) < 0, h,
+        source, terms, False, 1.0, filled(source, tolerance), out, len(source),
+    )  # fmt: skip
+    action.counts[PRODUCTS] += abs(products)
+    return products >= 0

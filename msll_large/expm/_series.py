@@ -1,0 +1,251 @@
+"""Phi functions by polynomials known in advance, which need no inner products.
+
+Taylor's series serves where h J is small. Chebyshev's serves where the spectrum lies near the
+negative real axis, as in diffusion: its degree grows only as the square root of the norm, and
+it keeps two panels where Arnoldi's method keeps a whole basis.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from msll_large._native import team
+from msll_large._native.jit import inlined, kernel, subroutine
+from msll_large._native.lanes import filled, largest, load, root, store
+from msll_large._typing import Array, Indices
+from msll_large.expm._matrix import Matrix, row_product
+from msll_large.expm._terms import (
+    INVERSE_FACTORIAL,
+    MAX_OUTPUTS,
+    Row,
+    Terms,
+    clear,
+    output_count,
+    weight_of,
+)
+
+TAYLOR_REACH = 4.0  # of |hJ|; cancellation costs a factor of exp(4) at most
+MAX_TAYLOR_DEGREE = 36
+MAX_CHEBYSHEV_DEGREE = 1200
+CHEBYSHEV_PANELS = 2 + MAX_OUTPUTS
+_MAX_GROWTH = 1e5
+
+
+class Series(NamedTuple):
+    panels: Array  # a stack of panels, which Arnoldi's method uses for its basis
+    coefficients: Array  # row j * (MAX_OUTPUTS + 1) + i weighs panel j in output i
+    scalars: Array  # (3, terms of the longest series)
+    squares: Array  # each chunk's share of a squared norm
+    job: Array  # degree, outputs and 2 / radius of the Chebyshev pass being run
+    board: Indices  # see _native.team
+
+
+@inlined
+def coefficient_row(panel: int, output: int) -> int:
+    return panel * (MAX_OUTPUTS + 1) + output
+
+
+@inlined
+def combine(series: Series, count: int, output: int, row: int, size: int) -> Row:
+    """One row of an output, from the first `count` panels."""
+    total = filled(series.panels, 0.0)
+    for j in range(count):
+        weight = load(series.coefficients, coefficient_row(j, output))
+        total += weight * load(series.panels, j * size + row)
+    return total
+
+
+@subroutine
+def taylor(
+    series: Series,
+    matrix: Matrix,
+    h: float,
+    radius: float,
+    source: Array,
+    terms: Terms,
+    lead: bool,
+    scale: float,
+    tolerance: float,
+    out: Array,
+    stride: int,
+) -> int:
+    """Evaluate the terms, and return the number of products."""
+    size, panels = len(source), series.panels
+    degree, bound, lowest = 0, 1.0, terms[0].order
+    for term in terms:
+        lowest = min(lowest, term.order)
+    while bound > tolerance and degree < MAX_TAYLOR_DEGREE:
+        degree += 1
+        bound *= h * radius / (degree + lowest)
+    degree = max(degree - 1, 1)
+
+    for row in range(size):
+        store(panels, row, load(source, row))
+    for j in range(degree):
+        for row in range(size):
+            store(panels, (j + 1) * size + row, h * row_product(matrix, row, panels, j * size))
+
+    clear(series.coefficients, 0, coefficient_row(degree + 1, 0))
+    for term in terms:
+        weight = scale * weight_of(term, panels, lead)
+        for j in range(degree + 1):
+            at = coefficient_row(j, term.output)
+            share = load(INVERSE_FACTORIAL, j + term.order) * weight
+            store(series.coefficients, at, load(series.coefficients, at) + share)
+            weight *= term.fraction
+    outputs = output_count(terms)
+    for row in range(size):
+        for output in range(outputs):
+            store(out, output * stride + row, combine(series, degree + 1, output, row, size))
+    return degree
+
+
+@inlined
+def chebyshev_length(reach: float) -> int:
+    """Terms after which the series of exp on [-reach, 0] is far below roundoff."""
+    return int(math.sqrt(50.0 * reach)) + 24
+
+
+@inlined
+def _expand(reach: float, order: int, values: Array, length: int) -> None:
+    """Chebyshev coefficients of phi_order(reach (x - 1) / 2) on [-1, 1].
+
+    Those of exp are Bessel functions, found by Miller's recurrence. Each further order divides
+    by (x - 1), which is a backward recurrence of positive terms.
+    """
+    half, start = 0.5 * reach, min(length, chebyshev_length(reach))
+    for k in range(start, length):
+        values[k] = 0.0
+    above, here, total = 0.0, 1e-200, 0.0
+    for k in range(start - 1, -1, -1):
+        values[k] = here
+        total += here if k else 0.5 * here
+        above, here = here, above + 2.0 * k / half * here
+    for k in range(start):
+        values[k] /= total
+    for _ in range(order):
+        above = here = 0.0
+        for k in range(start - 1, -1, -1):
+            below = 2.0 * (values[k] + here) - above
+            values[k] = here / half
+            above, here = here, below
+    values[0] *= 0.5
+
+
+@subroutine
+def _recur(series: Series, matrix: Matrix, chunk: int, chunks: int) -> None:
+    """Overwrite T_(k-2) with T_k = 2 (I + 2 J / radius) T_(k-1) - T_(k-2), on a chunk of rows.
+
+    Every third pass has three unsummed terms in registers, and adds them to the outputs.
+    """
+    panels, weights, size = series.panels, series.coefficients, len(matrix.indptr) - 1
+    k, outputs, gain = int(series.job[0]), int(series.job[1]), series.job[2]
+    old, new = (k - 1) % 2 * size, k % 2 * size
+    rows = range(size * chunk // chunks, size * (chunk + 1) // chunks)
+    if k == 1:
+        for row in rows:
+            shifted = gain * row_product(matrix, row, panels, old) + load(panels, old + row)
+            store(panels, new + row, shifted)
+    elif k % 3 != 2:
+        for row in rows:
+            shifted = gain * row_product(matrix, row, panels, old) + load(panels, old + row)
+            store(panels, new + row, 2.0 * shifted - load(panels, new + row))
+    else:
+        squares = filled(panels, 0.0)
+        for row in rows:
+            t0, t1 = load(panels, new + row), load(panels, old + row)
+            t2 = 2.0 * (gain * row_product(matrix, row, panels, old) + t1) - t0
+            store(panels, new + row, t2)
+            squares += t2 * t2
+            for output in range(outputs):
+                at = (2 + output) * size + row
+                total = load(panels, at) if k > 2 else filled(panels, 0.0)
+                total += load(weights, coefficient_row(k - 2, output)) * t0
+                total += load(weights, coefficient_row(k - 1, output)) * t1
+                store(panels, at, total + load(weights, coefficient_row(k, output)) * t2)
+        store(series.squares, chunk, squares)
+
+
+@inlined
+def _share(series: Series, matrix: Matrix, job: int, member: int) -> None:
+    chunks, done = team.chunk_count(series.board), 0
+    for turn in range(chunks):
+        chunk = team.claim(series.board, job, member, turn)
+        if chunk >= 0:
+            _recur(series, matrix, chunk, chunks)
+            done += 1
+    team.report(series.board, done)
+
+
+@kernel
+def serve(series: Series, matrix: Matrix, member: int) -> None:
+    """A helper thread's life: take part in each Chebyshev pass until dismissed."""
+    job = team.await_job(series.board, 0)
+    while job != team.DISMISSED:
+        _share(series, matrix, job, member)
+        job = team.await_job(series.board, job)
+
+
+@subroutine
+def chebyshev(
+    series: Series,
+    matrix: Matrix,
+    h: float,
+    radius: float,
+    source: Array,
+    terms: Terms,
+    lead: bool,
+    scale: float,
+    tolerance: Row,
+    out: Array,
+    stride: int,
+) -> int:
+    """Evaluate the terms on [-radius, 0], and return the number of products.
+
+    The series of an entire function converges everywhere, but off the interval its terms grow
+    and cancel. So the growth is measured: it weighs the tail, and too much of it ends the
+    attempt, with the count negated.
+    """
+    size, panels, outputs = len(source), series.panels, output_count(terms)
+    length = chebyshev_length(h * radius)
+    values, tail = series.scalars[0], series.scalars[1]
+    clear(series.coefficients, 0, coefficient_row(length, 0))
+    clear(tail, 0, length)
+    for term in terms:
+        _expand(term.fraction * h * radius, term.order, values, length)
+        weight = scale * weight_of(term, panels, lead)
+        rest = 0.0
+        for k in range(length - 1, -1, -1):
+            at = coefficient_row(k, term.output)
+            store(series.coefficients, at, load(series.coefficients, at) + values[k] * weight)
+            tail[k] = max(tail[k], rest / INVERSE_FACTORIAL[term.order])
+            rest += values[k]
+
+    initial = filled(panels, 1e-300)
+    for row in range(size):
+        entries = load(source, row)
+        store(panels, row, entries)
+        initial += entries * entries
+    series.job[1], series.job[2] = outputs, 2.0 / radius
+    before = 1.0
+    for k in range(1, length):
+        series.job[0] = k
+        job = team.post(series.board)
+        _share(series, matrix, job, 0)
+        team.await_chunks(series.board, job)
+        if k % 3 == 2:
+            squares = filled(panels, 0.0)
+            for chunk in range(team.chunk_count(series.board)):
+                squares += load(series.squares, chunk)
+            growth = root(squares / initial + 0.25)
+            worst = largest(growth)
+            if not worst < _MAX_GROWTH or largest(growth / tolerance) > 1 / np.finfo(np.float64).eps:
+                return -k
+            if tail[k] * largest(growth / tolerance) * max(1.0, worst / before) <= 1.0:
+                for output in range(outputs):
+                    for row in range(size):
+                        store(out, output * stride + row, load(panels, (2 + output) * size + row))
+                return k
+            before = max(worst, 1.0)
+    return -length
