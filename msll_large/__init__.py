@@ -1,0 +1,68 @@
+"""Estimate the parameters of an ODE from noisy data, by multiple shooting with Local Linearization.
+
+Names are imported on first use, so that the command line starts at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from msll_large._version import __version__
+
+if TYPE_CHECKING:
+    from msll_large import expm, linalg
+    from msll_large._fit import fit
+    from msll_large.integrate._simulate import Trajectory, lyapunov, simulate
+    from msll_large.io._tables import TableError, TableWarning
+    from msll_large.model._model import Model, ModelError
+    from msll_large.shooting._diagnosis import FitWarning
+    from msll_large.shooting._experiment import Experiment
+    from msll_large.shooting._inputs import Constraint, Dose, Noise, Signal, SteadyState
+    from msll_large.shooting._result import FitResult
+
+_HOMES = {
+    "model._model": ("Model", "ModelError"),
+    "integrate._simulate": ("Trajectory", "lyapunov", "simulate"),
+    "shooting._diagnosis": ("FitWarning",),
+    "shooting._experiment": ("Experiment",),
+    "_fit": ("fit",),
+    "shooting._inputs": ("Constraint", "Dose", "Noise", "Signal", "SteadyState"),
+    "shooting._result": ("FitResult",),
+    "io._tables": ("TableError", "TableWarning"),
+}
+_SUBMODULES = ("expm", "linalg")
+
+__all__ = [
+    "Constraint",
+    "Dose",
+    "Experiment",
+    "FitResult",
+    "FitWarning",
+    "Model",
+    "ModelError",
+    "Noise",
+    "Signal",
+    "SteadyState",
+    "TableError",
+    "TableWarning",
+    "Trajectory",
+    "__version__",
+    "expm",
+    "fit",
+    "linalg",
+    "lyapunov",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"{__name__}.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

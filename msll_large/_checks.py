@@ -41,7 +41,11 @@ def first_entry(name: str, array: Array, bad: Any) -> str:
 
 
 def positive(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < np.inf
+    ):
         raise ValueError(f"{name} must be a positive number, not {value!r}")
     return float(value)
 

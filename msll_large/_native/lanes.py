@@ -61,6 +61,11 @@ def to_block(columns: Array) -> Array:
     return block
 
 
+def to_panels(columns: Array) -> Array:
+    """The same, with the panels one below the other: (groups n, 8)."""
+    return to_block(columns).reshape(-1, LANES)
+
+
 def from_block(block: Array) -> Array:
     """The (n, 8 groups) array that a block holds."""
     return block.transpose(1, 0, 2).reshape(block.shape[1], -1)
@@ -167,6 +172,27 @@ def largest(typing_context: Any, row: Any) -> Any:
         return builder.extract_element(value, _INT(0))
 
     return types.float64(row), generate
+
+
+def part_of(parts: int) -> Any:
+    """A function `(panels, index)` that views one of so many equal parts of a stack of panels.
+
+    Without reference counting, only an intrinsic may return a view.
+    """
+
+    @intrinsic
+    def part(typing_context: Any, panels: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            view = context.make_array(panels)(context, builder, args[0])
+            rows = builder.udiv(builder.extract_value(view.shape, 0), args[1].type(parts))
+            view.shape = builder.insert_value(view.shape, rows, 0)
+            view.nitems = size = builder.mul(rows, rows.type(LANES))
+            view.data = builder.gep(view.data, [builder.mul(size, args[1])])
+            return view._getvalue()
+
+        return panels(panels, types.intp), generate
+
+    return part
 
 
 def _define_arithmetic(instruction: str, *operators: Any) -> None:

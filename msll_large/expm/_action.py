@@ -133,7 +133,9 @@ def _apply_dense(
         if term.fraction != fraction or term.order != order:
             fraction, order = term.fraction, term.order
             row = action.dense[_held_row(action.dense, action.state, fraction)]
-            matmul(row, column_of(order, size, LANES * groups_of(size)), size, source, product, 1, 1)
+            matmul(
+                row, column_of(order, size, LANES * groups_of(size)), size, source, product, 1, 1
+            )
         weight = scale * weight_of(term, source, lead)
         for i in range(size):
             value = load(product, i) + load(source, i) if order == 0 else load(product, i)

@@ -288,7 +288,10 @@ def arnoldi(
             for index in range(lane_count(panels)):
                 alive = max(alive, min(space.dimensions[index], space.capacity))
             if m < min(goal, alive):
-                old, new = panels[m * size : (m + 1) * size], panels[(m + 1) * size : (m + 2) * size]
+                old, new = (
+                    panels[m * size : (m + 1) * size],
+                    panels[(m + 1) * size : (m + 2) * size],
+                )
                 if inverted:
                     solve(factor, old, new)
                 else:

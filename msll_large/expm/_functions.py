@@ -74,7 +74,9 @@ def phimv(
     """
     A, block = _square_matrix(A), real_array(v, "v", copy=False)
     if block.ndim not in (1, 2) or len(block) != A.shape[0]:
-        raise ValueError(f"v must have shape ({A.shape[0]},) or ({A.shape[0]}, c), not {block.shape}")
+        raise ValueError(
+            f"v must have shape ({A.shape[0]},) or ({A.shape[0]}, c), not {block.shape}"
+        )
     time = real_array(t, "t")
     if time.ndim:
         raise ValueError(f"t must be one number; its shape is {time.shape}")

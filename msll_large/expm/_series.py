@@ -187,6 +187,24 @@ def serve(series: Series, matrix: Matrix, member: int) -> None:
         job = team.await_job(series.board, job)
 
 
+@inlined
+def _finish(
+    series: Series, k: int, length: int, size: int, outputs: int, out: Array, stride: int
+) -> None:
+    """Copy out the sums, with the dropped coefficients lumped on T_k.
+
+    That makes the polynomial exact at zero, so slow modes and conserved totals get no bias.
+    """
+    panels = series.panels
+    for output in range(outputs):
+        dropped = filled(panels, 0.0)
+        for j in range(k + 1, length):
+            dropped += load(series.coefficients, coefficient_row(j, output))
+        for row in range(size):
+            total = load(panels, (2 + output) * size + row)
+            store(out, output * stride + row, total + dropped * load(panels, k % 2 * size + row))
+
+
 @subroutine
 def chebyshev(
     series: Series,
@@ -240,12 +258,13 @@ def chebyshev(
                 squares += load(series.squares, chunk)
             growth = root(squares / initial + 0.25)
             worst = largest(growth)
-            if not worst < _MAX_GROWTH or largest(growth / tolerance) > 1 / np.finfo(np.float64).eps:
+            if (
+                not worst < _MAX_GROWTH
+                or largest(growth / tolerance) > 1 / np.finfo(np.float64).eps
+            ):
                 return -k
             if tail[k] * largest(growth / tolerance) * max(1.0, worst / before) <= 1.0:
-                for output in range(outputs):
-                    for row in range(size):
-                        store(out, output * stride + row, load(panels, (2 + output) * size + row))
+                _finish(series, k, length, size, outputs, out, stride)
                 return k
             before = max(worst, 1.0)
     return -length

@@ -1,0 +1,106 @@
+"""`fit`: the front door to `shooting`, with progress, checkpoints and executors."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from msll_large._typing import Array
+from msll_large.expm._backends import Backend
+from msll_large.model._model import Model
+from msll_large.shooting._diagnosis import FitWarning
+from msll_large.shooting._experiment import Experiment
+from msll_large.shooting._inputs import Constraint
+from msll_large.shooting._result import FitResult
+from msll_large.shooting._setup import Options, Setup
+from msll_large.shooting._solve import Observer, solve
+
+
+def fit(
+    model: Model,
+    data: Experiment | Sequence[Experiment],
+    p0: Sequence[float] | Array | Mapping[str, Any],
+    *,
+    backend: str | Backend = "auto",
+    scheme: str = "auto",
+    solver: str = "auto",
+    intervals: str | int | Sequence[float] | Array = "auto",
+    bounds: Any = None,
+    constraints: Constraint | Sequence[Constraint] = (),
+    fixed: Sequence[str] = (),
+    log: Sequence[str] = (),
+    local: Sequence[str] = (),
+    priors: Mapping[str, tuple[float, float]] | Callable[[Array], Any] | None = None,
+    model_error: float | Sequence[float] | Array | None = None,
+    damping: str = "auto",
+    rtol: float | None = None,
+    atol: float | Sequence[float] | Array | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    callback: Callable[[dict[str, Any]], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+) -> FitResult:
+    """Estimate the parameters of `model` from `data`, starting at `p0` (a sequence or a dict).
+
+    A fit that does not converge returns with `success=False`, and warns. Bad input raises
+    ValueError.
+
+    Parameters
+    ----------
+    backend
+        "auto", "van_loan", "pade", "krylov", "rational", a registered name, or a backend object.
+    scheme
+        "auto", "ll2", "lldp45" or "exprb43".
+    solver
+        "auto", "condensed", "block_qr", "sparse" or "matrix_free".
+    intervals
+        "auto", a count (1 is single shooting), or the node times.
+    bounds
+        (lower, upper) as in SciPy, or {name: (lower, upper)}. A state's name bounds its
+        estimated initial value.
+    constraints
+        A `Constraint` or a list of them.
+    fixed, log, local
+        Names of parameters that are held at `p0`; searched on a log scale; or separate for each
+        experiment.
+    priors
+        {name: (mean, standard deviation)}, or a function of p that returns residuals with a
+        standard normal distribution.
+    model_error
+        None for exact continuity, or the standard deviation of a jump at a node, for all
+        states or for each.
+    damping
+        "auto" relaxes continuity first. "natural" is the paper's plain iteration.
+    rtol, atol
+        Tolerances of the integration. By default they tighten as the fit converges, to well
+        inside the statistical error.
+    tol
+        The fit has converged when a further step would move no estimate by more than this many
+        standard errors: by default 0.001, and from 200 states on 0.03.
+    max_iter
+        The most iterations; by default 300.
+    threads
+        The most threads to use; by default one for each core.
+    progress
+        Show each iteration. None does so for long fits, on a terminal or in a notebook.
+    callback
+        Called with each entry of `history`. Returning True stops the fit.
+    checkpoint
+        A file to which the search is saved as it goes, and from which it resumes.
+    executor
+        A `concurrent.futures` executor or a Dask client on which to integrate the experiments.
+    """
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be a function of one history entry, not {callback!r}")
+    options = Options(
+        backend, scheme, solver, intervals, bounds, constraints, fixed, log, local, priors,
+        model_error, damping, rtol, atol, tol, max_iter, threads,
+    )  # fmt: skip
+    observers: list[Observer] = [lambda entry, snapshot: callback(entry)] if callback else []
+    result = solve(Setup(model, data, p0, options), observers=observers)
+    for text in result.warnings if result.success else [result.message]:
+        warnings.warn(text, FitWarning, stacklevel=2)
+    return result

@@ -1,0 +1,1 @@
+"""Local Linearization schemes, step control, sensitivities and Lyapunov exponents."""

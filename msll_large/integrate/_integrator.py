@@ -1,0 +1,276 @@
+"""The Python side of a sweep: workspaces, threads, retries, and failures in words."""
+
+import threading
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msll_large._native.lanes import LANES, aligned_zeros, padded
+from msll_large._typing import Array
+from msll_large.expm import _action
+from msll_large.expm._backends import operator_matrix
+from msll_large.expm._matrix import Matrix
+from msll_large.expm._workspace import Workspace
+from msll_large.integrate import _control, _stepper
+from msll_large.integrate._schedule import KEPT, SAMPLE, Schedule
+from msll_large.integrate._stepper import SCHEMES, Stepper
+from msll_large.integrate._sweep import SEPARATE, Record, Task, sweep
+from msll_large.model._differences import StalePattern
+from msll_large.model._function import Function
+from msll_large.model._model import ModelError
+from msll_large.model._program import Program
+
+LARGE = 200  # states; from here on, every digit of accuracy has its price
+MAX_STEPS = 500_000  # in one interval, beside one for each stop
+_WORK_PER_THREAD = 150_000  # vector operations; about ten times the cost of starting a thread
+_MAX_RETRIES = 20
+_NO_INDICES, _NO_ROWS = np.zeros(0, np.int64), np.zeros((0, 0))
+
+_CAUSES = {
+    _control.NOT_FINITE: "the model or its derivative is not finite there",
+    _control.STEP_TOO_SMALL: "the step size collapsed, as when the solution blows up or leaves "
+    "the model's domain",
+    _control.TOO_MANY_STEPS: "it took too many steps, as with very fast oscillation, a switch "
+    "that chatters, or scheme='lldp45' on a stiff problem",
+}
+
+
+class IntegrationError(ModelError):
+    def __init__(self, cause: str, interval: int, time: float, state: int, value: float) -> None:
+        super().__init__(cause, interval, time, state, value)
+        self.cause, self.interval, self.time = cause, interval, time
+        self.state, self.value = state, value  # the state most likely at fault, or -1
+        self.experiment = -1
+
+    def __str__(self) -> str:
+        return f"the integration stopped at t = {self.time:.10g}: {self.cause}"
+
+
+class Accuracy(NamedTuple):
+    rtol: float
+    sensitivity_rtol: float
+    atol: Array | None = None
+    step: float = 0.0  # fixed, if not zero
+    max_steps: int = MAX_STEPS
+
+
+def new_task(mode: int, p: Array, nodes: Array, start: Array) -> Task:
+    return Task(mode, p, nodes, start, _NO_INDICES, _NO_ROWS, _NO_INDICES, _NO_ROWS)
+
+
+def jacobian_matrix(program: Program) -> Matrix:
+    """Room for a program's Jacobian by the states."""
+    if program.product:
+        return operator_matrix(len(program.values), program.product)
+    pattern = program.by_state
+    return Matrix(pattern.indptr, pattern.indices, np.zeros(len(pattern.indices)), 0)
+
+
+@dataclass
+class _Worker:
+    stepper: Stepper
+    space: Workspace
+    observer: Program
+    observed: Array
+
+
+class Integrator:
+    """Integrates blocks of `columns` columns, the state included. For one thread at a time."""
+
+    def __init__(
+        self,
+        dynamics: Function,
+        observer: Function | None,
+        columns: int,
+        backend: Any,
+        scheme: str,
+        threads: int,
+    ) -> None:
+        self.dynamics, self.observer, self.columns = dynamics, observer or dynamics, columns
+        self._backend, self._scheme, self._threads = backend, scheme, threads
+        self._retired = np.zeros(6, np.int64)
+        self._steps_per_stop, self.steps = 1.0, 0  # of the latest run; of all that succeeded
+        self._workers = [self._new_worker(threads)]
+
+    def _new_worker(self, threads: int) -> _Worker:
+        def own(program: Program) -> Program:
+            return program if program.callback else program._replace(slots=program.slots.copy())
+
+        program, size, fallback = (
+            self.dynamics.program,
+            self.dynamics.states,
+            self.dynamics.fallback,
+        )
+        groups = padded(self.columns) // LANES
+        stepper = Stepper(
+            program=own(program),
+            work=aligned_zeros(_stepper.BLOCKS * groups * size, LANES),
+            seeds=np.zeros((0, LANES)),
+            groups=groups,
+            scheme=SCHEMES[self._scheme],
+            settings=np.zeros(7),
+            atol=np.zeros(0),
+            sizes=np.zeros((3, size)),
+            columns=np.zeros((2 * groups, LANES)),
+            clock=np.zeros(7),
+            counts=np.zeros(7, np.int64),
+        )
+        space = Workspace(
+            self._backend,
+            jacobian_matrix(program),
+            self.columns,
+            threads=threads,
+            operator=fallback.frozen_operator if fallback else None,
+        )
+        observed = np.zeros((groups * self.observer.outputs, LANES))
+        return _Worker(stepper, space, own(self.observer.program), observed)
+
+    @property
+    def backend_name(self) -> str:
+        return self._workers[0].space.name
+
+    def counts(self) -> Array:
+        """Rejected steps, steps by ll2, lldp45 and exprb43, evaluations of rhs, and products."""
+        total = self._retired.copy()
+        for worker in self._workers:
+            total[:5] += worker.stepper.counts[:5]
+            total[5] += worker.space.action.counts[_action.PRODUCTS]
+        return total
+
+    def run(
+        self, schedule: Schedule, task: Task, seeds: Array, accuracy: Accuracy, log: int = 0,
+        first: int = 0, last: int | None = None,
+    ) -> Record:  # fmt: skip
+        """Integrate the intervals from `first` up to `last`, or raise IntegrationError.
+
+        `seeds` and `task.start` are stacks of panels. Up to `log` step ends are recorded.
+        """
+        record = self._new_record(schedule, log)
+        last = len(task.nodes) if last is None else last
+        size, program = self.dynamics.states, self.dynamics.program
+        large, fixed = size >= LARGE, accuracy.step
+        span = schedule.times[-1] - schedule.times[0]
+        settings = (
+            accuracy.rtol,
+            accuracy.sensitivity_rtol,
+            1e-4 if large else 1e-9,
+            0.0 if fixed else 0.02 if large else 1e-3,
+            fixed,
+            span / 16 if len(program.drift) else np.inf,  # the linear part cannot sense a forcing
+            accuracy.max_steps + len(schedule.times) + (span / fixed if fixed else 0),
+        )
+
+        def work(worker: _Worker, first: int, last: int) -> int:
+            worker.stepper.settings[:] = settings
+            worker.stepper.counts[_stepper.LOGGED] = 0
+            atol = worker.stepper.atol if accuracy.atol is None else accuracy.atol
+            with worker.space.helpers():
+                return sweep(
+                    worker.stepper._replace(seeds=seeds, atol=atol), worker.space.action,
+                    worker.observer, worker.observed, schedule, task._replace(p=task.p.copy()),
+                    record, first, last,
+                )  # fmt: skip
+
+        shares = 1 if log or task.mode != SEPARATE else self._share_count(schedule, last - first)
+        for _ in range(_MAX_RETRIES):
+            worker, status = self._dispatch(work, first, last, shares)
+            if status == _control.WANTS_FACTOR:
+                worker.space.consider_factor()
+            elif not self._repair_or_raise(worker, status):
+                break
+        else:
+            raise RuntimeError("the sweep kept asking to be restarted")
+        steps = int(worker.stepper.counts[_stepper.LOGGED])
+        self._steps_per_stop = shares * steps / len(schedule.times)
+        self.steps += shares * steps
+        return record._replace(log=record.log[:steps].copy()) if log else record
+
+    def _new_record(self, schedule: Schedule, log: int) -> Record:
+        size, counts = self.dynamics.states, schedule.events.max(axis=0) + 1
+        return Record(
+            samples=np.empty((counts[SAMPLE], self.observer.outputs, self.columns)),
+            kept=np.empty((counts[KEPT], size, self.columns)),
+            ends=np.empty((len(schedule.edges) - 1, size, self.columns)),
+            log=np.empty(log),
+        )
+
+    def _share_count(self, schedule: Schedule, intervals: int) -> int:
+        """How many threads the intervals are worth. Python callbacks would hold the GIL."""
+        worker = self._workers[0]
+        if self.dynamics.fallback or self.observer.fallback or worker.space.callback:
+            return 1
+        entries = len(worker.space.action.matrix.values) + 4 * self.dynamics.states + 30
+        step = 20 * entries * worker.stepper.groups
+        work = step * self._steps_per_stop * len(schedule.times)
+        return max(1, min(self._threads, intervals, int(work / (10 * _WORK_PER_THREAD))))
+
+    def _dispatch(self, work: Any, first: int, last: int, shares: int) -> tuple[_Worker, int]:
+        """Run `work` on each share of the intervals; return the first to fail, else the first."""
+        if shares == 1:
+            return self._workers[0], work(self._workers[0], first, last)
+        if len(self._workers) < shares:
+            self._retired = self.counts()
+            self._workers = [self._new_worker(1) for _ in range(shares)]
+        cuts = [first + (last - first) * i // shares for i in range(shares + 1)]
+        statuses = [_control.NOT_FINITE] * shares
+
+        def share(i: int) -> None:
+            statuses[i] = work(self._workers[i], cuts[i], cuts[i + 1])
+
+        threads = [threading.Thread(target=share, args=(i,)) for i in range(1, shares)]
+        for thread in threads:
+            thread.start()
+        try:
+            share(0)
+        finally:
+            for thread in threads:
+                thread.join()
+        failed = next((i for i, status in enumerate(statuses) if status != _control.DONE), 0)
+        return self._workers[failed], statuses[failed]
+
+    def _repair_or_raise(self, worker: _Worker, status: int) -> bool:
+        """True if the sweep is to be run again, False if it succeeded."""
+        plug_in = worker.space.callback
+        sources = self.dynamics, self.observer
+        errors = [*(each.take_error() for each in sources), plug_in and plug_in.take_error()]
+        for function, error in zip(sources, errors, strict=False):
+            if isinstance(error, StalePattern) and function.fallback:
+                function.fallback.repair()
+                self._retired = self.counts()
+                self._workers = [self._new_worker(self._threads)]
+                return True
+        raised = [error for error in errors if error]
+        for error in raised:
+            if not isinstance(error, Exception):
+                raise error
+        if status == _control.DONE:
+            return False
+        cause = _CAUSES[status]
+        if raised:
+            culprit = "the backend" if raised[0] is errors[2] else "the model"
+            cause = f"{culprit} raised {type(raised[0]).__name__}: {raised[0]}"
+        stepper, size = worker.stepper, self.dynamics.states
+        rates = stepper.program.slots[stepper.program.values]
+        values = stepper.work[:size, 0]
+        state = int(
+            np.argmax(np.abs(values)) if np.isfinite(rates).all() else np.argmin(np.isfinite(rates))
+        )
+        interval, time = stepper.counts[_stepper.FAILED_INTERVAL], stepper.clock[_stepper.TIME]
+        failure = IntegrationError(cause, int(interval), float(time), state, float(values[state]))
+        raise failure from (raised[0] if raised else None)
+
+
+def scheme_name(counts: Array, requested: str) -> str:
+    """The scheme that took most of the steps."""
+    return requested if requested != "auto" else "exprb43" if counts[3] > counts[2] else "lldp45"
+
+
+def work_statistics(counts: Array) -> dict[str, int]:
+    return {
+        "steps": int(counts[1:4].sum()),
+        "rejected_steps": int(counts[0]),
+        "stiff_steps": int(counts[3]),
+        "rhs_evaluations": int(counts[4]),
+        "products": int(counts[5]),
+    }

@@ -1,0 +1,126 @@
+"""Orthogonal elimination along the nodes, from the last to the first: O(intervals d^3).
+
+It is the paper's backward recursion with a QR factorisation in place of each substitution, so
+no product of transfer matrices is formed, and a record of any length keeps its digits. Gaps are
+weighted residuals; exact continuity is a very large weight (Lawson and Hanson, chapter 22).
+"""
+
+import numpy as np
+
+from msll_large._native.jit import kernel
+from msll_large._native.lanes import LANES, aligned_zeros, padded, store
+from msll_large._typing import Array, Indices
+from msll_large.linalg._blocks import Blocks
+from msll_large.linalg._householder import triangularize
+
+
+@kernel
+def _eliminate(
+    rows: Array,
+    edges: Indices,
+    ends: Array,
+    weights: Array,
+    damping: Array,
+    factors: Array,
+    carried: Array,
+    work: Array,
+    members: Indices,
+    vector: Array,
+) -> None:
+    """The columns of `work` and `factors` are [s_(k+1), s_k, v, 1]; of `carried`, [s_k, v, 1]."""
+    count, size, width = ends.shape
+    last = size + width - 1
+    for k in range(count - 1, -1, -1):
+        top = 2 * size + width
+        used = top + edges[k + 1] - edges[k]
+        for at in range(used * work.shape[1] // LANES):
+            store(work, at, 0.0)
+        for i in range(size):
+            work[i, i] = -weights[i]
+            if k < count - 1:
+                work[i, last] = weights[i] * ends[k, i, 0]
+                for j in range(1, width):
+                    work[i, size + j - 1] = weights[i] * ends[k, i, j]
+                work[size + width + i, i] = damping[i]
+        for i in range(width):
+            for j in range(i, width):
+                work[size + i, j if j < size else j + size] = carried[i, j]
+        for i in range(edges[k], edges[k + 1]):
+            row = work[top + i - edges[k]]
+            row[last] = rows[i, 0]
+            for j in range(1, width):
+                row[size + j - 1] = rows[i, j]
+        triangularize(work, used, last + 1, members, vector)
+        for i in range(size):
+            for j in range(last + 1):
+                factors[k, i, j] = work[i, j]
+        for i in range(width):
+            for j in range(i, width):
+                carried[i, j] = work[size + i, size + j]
+
+
+@kernel
+def _back_substitute(factors: Array, columns: Array, nodes: Array) -> None:
+    count, size, last = len(nodes), nodes.shape[1], factors.shape[2] - 1
+    for c in range(columns.shape[1]):
+        for k in range(count - 1):
+            for i in range(size - 1, -1, -1):
+                row = factors[k, i]
+                total = row[last] * columns[0, c]
+                for j in range(2 * size, last):
+                    total += row[j] * columns[1 + j - 2 * size, c]
+                for j in range(size):
+                    total += row[size + j] * nodes[k, j, c]
+                for j in range(i + 1, size):
+                    total += row[j] * nodes[k + 1, j, c]
+                nodes[k + 1, i, c] = -total / row[i]
+
+
+class BlockQR:
+    """Each state's gaps count with its `weights`, and its node steps with its `damping`."""
+
+    def __init__(self, blocks: Blocks, weights: Array, damping: Array) -> None:
+        count, size, width = blocks.ends.shape
+        rows = 2 * size + width + int((blocks.edges[1:] - blocks.edges[:-1]).max())
+        self._origin = blocks.origin
+        self._factors = np.empty((count, size, size + width))
+        carried = np.zeros((width, width))
+        _eliminate(
+            blocks.rows, blocks.edges, blocks.ends, weights, damping, self._factors, carried,
+            aligned_zeros(rows, padded(size + width)), np.empty(rows, np.int64), np.empty(rows),
+        )  # fmt: skip
+        self.matrix = np.empty((width, 1 + blocks.origin.shape[1]))
+        self.matrix[:, 0] = carried[:, -1]
+        self.matrix[:, 1:] = carried[:, :size] @ blocks.origin
+        self.matrix[:, 1 : width - size] += carried[:, size:-1]
+
+    def nodes(self, columns: Array) -> Array:
+        nodes = np.empty((*self._factors.shape[:2], columns.shape[1]))
+        nodes[0] = self._origin @ columns[1:]
+        _back_substitute(self._factors, columns, nodes)
+        return nodes
+
+    def _recursion(self) -> tuple[Array, Array]:
+        """(A, B) with s_(k+1) = A_k s_k + B_k w_k, where w are the rows' residuals."""
+        size = self._factors.shape[1]
+        inverses = np.linalg.inv(self._factors[:-1, :, :size])
+        return -inverses @ self._factors[:-1, :, size : 2 * size], inverses
+
+    def respond(self, loads: Array) -> Array:
+        transfers, inverses = self._recursion()
+        gathered, response = loads.copy(), np.zeros_like(loads)
+        for k in reversed(range(1, len(transfers))):
+            gathered[k] += transfers[k].T @ gathered[k + 1]
+        pushes = inverses @ (inverses.transpose(0, 2, 1) @ gathered[1:])
+        for k, transfer in enumerate(transfers):
+            response[k + 1] = transfer @ response[k] + pushes[k]
+        return response
+
+    def node_covariances(self) -> Array:
+        """The diagonal blocks of H^-1: each node's covariance for a given u."""
+        transfers, inverses = self._recursion()
+        size = self._factors.shape[1]
+        covariances = np.zeros((len(self._factors), size, size))
+        for k, (transfer, inverse) in enumerate(zip(transfers, inverses, strict=True)):
+            covariances[k + 1] = transfer @ covariances[k] @ transfer.T + inverse @ inverse.T
+        return covariances

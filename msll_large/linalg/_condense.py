@@ -1,0 +1,63 @@
+"""Condensing (the paper's section 2.3), with exact continuity.
+
+The recursion runs forwards: T_0 = [0, origin] and T_(k+1) = ends[k] @ [e_0; T_k; v] give each
+node's step as T_k @ [1, u]. The condensed problem is the paper's, but only as many columns are
+carried as u has entries. So an integrator can carry them itself, and no d-by-d matrix is needed.
+The products lose digits where perturbations grow; see `amplification`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msll_large._native.jit import kernel
+from msll_large._typing import Array, Indices
+from msll_large.linalg._blocks import Blocks
+
+
+@dataclass
+class Condensed:
+    matrix: Array
+    maps: Array  # T_k
+
+    def nodes(self, columns: Array) -> Array:
+        count, size, width = self.maps.shape
+        return (self.maps.reshape(-1, width) @ columns).reshape(count, size, -1)
+
+    def respond(self, loads: Array) -> Array:
+        return np.zeros_like(loads)
+
+
+@kernel
+def _compose(rows: Array, edges: Indices, ends: Array, maps: Array, matrix: Array) -> None:
+    """Substitute the maps into the rows. Given `ends`, find each next map on the way."""
+    count, size, width = maps.shape
+    for k in range(count):
+        for i in range(edges[k], edges[k + 1] + size * (k < len(ends) - 1)):
+            inside = i < edges[k + 1]
+            row = rows[i] if inside else ends[k, i - edges[k + 1]]
+            out = matrix[i] if inside else maps[k + 1, i - edges[k + 1]]
+            out[0] = row[0]
+            for c in range(1, len(row) - size):
+                out[c] = row[size + c]
+            for j in range(size):
+                entry, source = row[1 + j], maps[k, j]
+                if entry != 0.0:
+                    for c in range(np.uint64(width)):
+                        out[c] += entry * source[c]
+
+
+def substitute(rows: Array, edges: Indices, maps: Array) -> Array:
+    """Rows on [1, s_k, v] as rows on the columns of the maps, which start with [1, v]."""
+    matrix = np.zeros((len(rows), maps.shape[2]))
+    _compose(rows, edges, np.zeros((0, 0, 0)), maps, matrix)
+    return matrix
+
+
+def condense(blocks: Blocks) -> Condensed:
+    size, count = blocks.origin.shape
+    maps = np.zeros((len(blocks.ends), size, 1 + count))
+    maps[0, :, 1:] = blocks.origin
+    matrix = np.zeros((len(blocks.rows), 1 + count))
+    _compose(blocks.rows, blocks.edges, blocks.ends, maps, matrix)
+    return Condensed(matrix if blocks.mixing is None else blocks.mixing @ matrix, maps)

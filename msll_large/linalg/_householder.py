@@ -1,0 +1,80 @@
+"""Householder QR for the small matrices of shooting, where LAPACK's overhead would dominate."""
+
+import math
+
+import numpy as np
+
+from msll_large._native.jit import kernel, subroutine
+from msll_large._native.lanes import LANES, aligned_zeros, filled, load, padded, store
+from msll_large._typing import Array, Indices
+
+
+@subroutine
+def triangularize(a: Array, rows: int, columns: int, members: Indices, vector: Array) -> None:
+    """Replace the first `rows` of `a`, which is padded to whole lanes, by their triangle R.
+
+    The largest entry is swapped into the pivot, which keeps rows of very different weight
+    accurate (Powell and Reid 1969). Rows that are zero there are skipped, so block structure
+    costs only what it holds. `members` and `vector` are scratch.
+    """
+    pitch = a.shape[1] // LANES
+    for j in range(min(columns, rows - 1)):
+        count, squares, pivot, peak = 0, 0.0, 0, 0.0
+        for i in range(j, rows):
+            entry = load(a[i], j)
+            if entry != 0.0 or i == j:
+                members[np.uint64(count)] = i * pitch
+                store(vector, count, entry)
+                squares += entry * entry
+                if abs(entry) > peak:
+                    pivot, peak = count, abs(entry)
+                count += 1
+        if count == 1 or squares == 0.0:
+            continue
+        head = load(vector, pivot)
+        store(vector, pivot, load(vector, 0))
+        diagonal = -math.copysign(math.sqrt(squares), head)
+        store(vector, 0, head - diagonal)
+        gain = 1.0 / (diagonal * (diagonal - head))
+        for group in range(j // LANES, pitch):
+            top, other = j * pitch + group, members[np.uint64(pivot)] + group
+            first = load(a, other)
+            store(a, other, load(a, top))
+            store(a, top, first)
+            dot = filled(a, 0.0)
+            for k in range(np.uint64(count)):
+                dot += vector[k] * load(a, members[k] + group)
+            dot *= gain
+            for k in range(np.uint64(count)):
+                store(a, members[k] + group, load(a, members[k] + group) - vector[k] * dot)
+        store(a[j], j, diagonal)
+        for i in range(j + 1, rows):
+            store(a[i], j, 0.0)
+
+
+@kernel
+def _damped(
+    matrix: Array, damping: Array, work: Array, members: Indices, vector: Array, step: Array
+) -> None:
+    rows, count = len(matrix), len(step)
+    for i in range(rows):
+        for j in range(count):
+            work[i, j] = matrix[i, j + 1]
+        work[i, count] = matrix[i, 0]
+    for j in range(count):
+        work[rows + j, j] = damping[j]
+    triangularize(work, rows + count, count + 1, members, vector)
+    for j in range(count - 1, -1, -1):
+        total = work[j, count]
+        for k in range(j + 1, count):
+            total += work[j, k] * step[k]
+        step[j] = -total / work[j, j]
+
+
+def damped_solution(matrix: Array, damping: Array) -> tuple[Array, Array]:
+    """The x that minimises |matrix @ [1, x]|^2 + |damping * x|^2, and the triangle [R, r]."""
+    count = len(damping)
+    rows = len(matrix) + count + 1
+    work, step = aligned_zeros(rows, padded(count + 1)), np.empty(count)
+    _damped(matrix, damping, work, np.empty(rows, np.int64), np.empty(rows), step)
+    return step, work[:count, : count + 1]

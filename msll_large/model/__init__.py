@@ -1,0 +1,1 @@
+"""From the user's functions to values and derivatives."""

@@ -1,0 +1,1 @@
+"""Multiple shooting: experiments, nodes, the Gauss-Newton search, and the result."""

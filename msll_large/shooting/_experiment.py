@@ -1,0 +1,206 @@
+"""One experiment: its measurements, its initial state, and what was done to it."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msll_large import _checks
+from msll_large._typing import Array
+from msll_large.model._model import Model
+from msll_large.shooting._inputs import Dose, Noise, Signal, SteadyState
+
+_NORMAL = Noise()
+
+
+class Experiment:
+    """Measurements `z` at the times `t`. The arrays are copied.
+
+    Parameters
+    ----------
+    t, z
+        `z` is (len(t), outputs), or 1-D for one output; NaN is "not measured". The times may be
+        unsorted and may repeat.
+    t0
+        The initial time; by default the least of `t`.
+    x0
+        None (estimated), an array (known; NaN entries are estimated), a function `x0(p)`, or a
+        `SteadyState`.
+    sigma
+        The errors' standard deviation: None (one common value, estimated), "per_output"
+        (estimated), a number, one for each output or for each datum, or a function
+        `sigma(t, x, p)` with one value for each output.
+    guess
+        A state, or a function of t, from which the nodes start. Measured states start from the
+        data all the same.
+    noise
+        "normal", "lognormal", "proportional", or a `Noise`.
+    conditions
+        {parameter name: a number or a `Signal`}: values that hold in this experiment.
+    doses
+        A list of `Dose`, or of tuples (time, state, amount).
+    breakpoints
+        Times at which `rhs` is discontinuous.
+    x0_prior
+        (mean, standard deviation) of the estimated initial states; numbers or arrays.
+    name
+        A label for reports.
+    """
+
+    def __init__(
+        self,
+        t: ArrayLike,
+        z: ArrayLike,
+        *,
+        t0: float | None = None,
+        x0: Any = None,
+        sigma: Any = None,
+        guess: Any = None,
+        noise: str | Noise | None = None,
+        conditions: Mapping[str, float | Signal] | None = None,
+        doses: Iterable[Dose | tuple[Any, ...]] = (),
+        breakpoints: ArrayLike = (),
+        x0_prior: tuple[ArrayLike, ArrayLike] | None = None,
+        name: str | None = None,
+    ) -> None:
+        self.t, self.z = _checks.real_array(t, "t"), _checks.real_array(z, "z", allow_nan=True)
+        if self.t.ndim != 1 or not len(self.t):
+            raise ValueError(f"t must be a non-empty list of times; its shape is {self.t.shape}")
+        if self.z.ndim not in (1, 2) or len(self.z) != len(self.t):
+            hint = " Is it transposed?" if self.z.shape[-1:] == self.t.shape else ""
+            raise ValueError(
+                f"z must have one row for each of the {len(self.t)} times in t, but has shape "
+                f"{self.z.shape}.{hint}"
+            )
+        if np.isnan(self.z).all():
+            raise ValueError("z holds no data: every entry is NaN")
+        self.t0 = float(self.t.min()) if t0 is None else _number(t0, "t0")
+        if self.t0 > self.t.min():
+            raise ValueError(f"t0 = {self.t0} is after the time {self.t.min()} in t")
+        if x0 is not None and not callable(x0) and not isinstance(x0, SteadyState):
+            x0 = np.atleast_1d(_checks.real_array(x0, "x0", allow_nan=True))
+        if guess is not None and not callable(guess):
+            guess = np.atleast_1d(_checks.real_array(guess, "guess", allow_nan=True))
+        self.x0, self.guess, self.name = x0, guess, name
+        self.noise = (
+            _NORMAL if noise is None else noise if isinstance(noise, Noise) else Noise(noise)
+        )
+        self.sigma = self._read_sigma(sigma)
+        self._check_noise()
+        self.conditions = {
+            key: value if isinstance(value, Signal) else _number(value, f"conditions[{key!r}]")
+            for key, value in (conditions or {}).items()
+        }
+        self.doses = sorted(map(self._read_dose, doses or ()), key=lambda dose: dose.time)
+        self.breakpoints = _checks.real_array(breakpoints, "breakpoints").ravel()
+        self.x0_prior = None if x0_prior is None else mean_and_deviation(x0_prior, "x0_prior")
+
+    def __repr__(self) -> str:
+        label = "" if self.name is None else f"{self.name!r}, "
+        outputs = self._table.shape[1]
+        return f"Experiment({label}{len(self.t)} times to {self.t.max():g}, {outputs} outputs)"
+
+    @property
+    def _table(self) -> Array:
+        return self.z.reshape(len(self.t), -1)
+
+    def _replace(self, **changes: Any) -> "Experiment":
+        return Experiment(**vars(self) | changes)
+
+    def _read_sigma(self, sigma: Any) -> Any:
+        if sigma is None or callable(sigma):
+            return sigma
+        if isinstance(sigma, str):
+            return _checks.choice(sigma, "sigma (unless numbers or None)", ("per_output",))
+        values = _checks.real_array(sigma, "sigma", allow_nan=True, allow_inf=True)
+        if values.shape not in ((), (1,), self._table.shape[1:], self.z.shape, self._table.shape):
+            raise ValueError(
+                f"sigma must be a number, one for each output, or shaped like z {self.z.shape}; "
+                f"its shape is {values.shape}"
+            )
+        bad = ~((values > 0) & (values < np.inf))
+        if values.size == self.z.size:  # a datum that is missing needs none
+            bad &= ~np.isnan(self.z).reshape(values.shape)
+        if bad.any():
+            entry = _checks.first_entry("sigma", values, bad)
+            raise ValueError(f"sigma must be positive and finite, but {entry}")
+        return values
+
+    def _check_noise(self) -> None:
+        noise, measured = self.noise, ~np.isnan(self._table)
+        outputs = measured.shape[1]
+        if noise.kind == "lognormal" and (self.z <= 0).any():
+            entry = _checks.first_entry("z", self.z, self.z <= 0)
+            raise ValueError(f"noise='lognormal' needs positive data, but {entry}")
+        if noise.covariance is not None and self.sigma is not None:
+            raise ValueError("give either sigma or the noise's covariance, not both")
+        if isinstance(noise.covariance, np.ndarray) and len(noise.covariance) != outputs:
+            raise ValueError(f"covariance must be {outputs} by {outputs}, as z has so many outputs")
+        if callable(self.sigma) and (noise.kind == "proportional" or noise.correlation_time):
+            raise ValueError("a function sigma needs independent normal or lognormal errors")
+        if noise.correlation_time is not None:
+            if any(len(np.unique(self.t[column])) < column.sum() for column in measured.T):
+                raise ValueError("with correlation_time, an output's times must not repeat")
+            if noise.covariance is not None and (measured.any(axis=1) > measured.all(axis=1)).any():
+                raise ValueError(
+                    "with both covariance and correlation_time, rows of z must be whole"
+                )
+
+    def _read_dose(self, dose: Any) -> Dose:
+        if not np.iterable(dose) or len(dose) != 3:
+            raise ValueError(f"doses must be a list of (time, state, amount), but holds {dose!r}")
+        time, state, amount = dose
+        if _number(time, "a dose's time") < self.t0:
+            raise ValueError(f"the dose at {time} is before t0 = {self.t0}; give an earlier t0")
+        known = not (callable(amount) or isinstance(amount, str))
+        return Dose(float(time), state, _number(amount, "a dose's amount") if known else amount)
+
+    @classmethod
+    def from_file(
+        cls, path: str | os.PathLike[str], model: Model | None = None, **options: Any
+    ) -> "Experiment | list[Experiment]":
+        """Read a CSV, TSV, whitespace or xlsx table, with columns matched to `model`'s outputs.
+
+        Returns a list if the table has a column of experiments. `options` are the reader's
+        (see docs/files.md) and those of `Experiment`.
+        """
+        from msll_large.io._tables import read_table
+
+        return cls._from_tables(read_table, path, model, options)
+
+    @classmethod
+    def from_frame(
+        cls, frame: Any, model: Model | None = None, **options: Any
+    ) -> "Experiment | list[Experiment]":
+        """Like `from_file`, for a pandas DataFrame."""
+        from msll_large.io._tables import read_frame
+
+        return cls._from_tables(read_frame, frame, model, options)
+
+    @classmethod
+    def _from_tables(
+        cls, read: Any, source: Any, model: Model | None, options: dict[str, Any]
+    ) -> "Experiment | list[Experiment]":
+        own = {key: options.pop(key) for key in cls.__init__.__kwdefaults__ or () if key in options}
+        tables = read(source, None if model is None else model.outputs, **options)
+        found = [cls(table.t, table.z, **{"name": table.name} | own) for table in tables]
+        return found[0] if tables[0].name is None else found
+
+
+def _number(value: Any, name: str) -> float:
+    array = _checks.real_array(value, name)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number; its shape is {array.shape}")
+    return float(array)
+
+
+def mean_and_deviation(prior: Any, name: str) -> tuple[Array, Array]:
+    if not isinstance(prior, tuple | list) or len(prior) != 2:
+        raise ValueError(f"{name} must be a pair (mean, standard deviation)")
+    mean = _checks.real_array(prior[0], f"the mean in {name}")
+    deviation = _checks.real_array(prior[1], f"the deviation in {name}", allow_inf=True)
+    if (deviation <= 0).any():
+        raise ValueError(f"the standard deviation in {name} must be positive")
+    return mean, deviation

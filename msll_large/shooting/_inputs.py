@@ -1,0 +1,136 @@
+"""Small descriptions that users attach to an experiment or a fit."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msll_large import _checks
+from msll_large._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """A sampled input, as the value of a condition. Outside its times it keeps its end values.
+
+    `kind` is "hold" (each value lasts until the next time) or "linear". No step crosses a
+    sample, so a noise path is integrated at its own resolution.
+    """
+
+    t: Any
+    values: Any
+    kind: str = "hold"
+
+    def __post_init__(self) -> None:
+        t, values = _checks.real_array(self.t, "t"), _checks.real_array(self.values, "values")
+        _checks.choice(self.kind, "kind", ("hold", "linear"))
+        if t.ndim != 1 or t.shape != values.shape or not len(t):
+            raise ValueError(f"t and values must be lists of one length: {t.shape}, {values.shape}")
+        if (np.diff(t) <= 0).any():
+            raise ValueError("the times t of a Signal must increase")
+        object.__setattr__(self, "t", t)
+        object.__setattr__(self, "values", values)
+
+    def _from(self, times: Array) -> tuple[Array, Array]:
+        """The value and the slope just after each time."""
+        index = self.t.searchsorted(times, "right")
+        if self.kind == "hold":
+            return self.values[np.maximum(index - 1, 0)], np.zeros(len(times))
+        slopes = np.concatenate([[0.0], np.diff(self.values) / np.diff(self.t), [0.0]])
+        return np.interp(times, self.t, self.values), slopes[index]
+
+
+class Dose(NamedTuple):
+    """At `time`, add `amount` to a state: a number, a parameter's name, or a function of p.
+
+    A measurement at that very time sees the state after the dose.
+    """
+
+    time: float
+    state: str | int
+    amount: float | str | Callable[[Array], float]
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyState:
+    """An initial state: the one in which the model comes to rest from `start`.
+
+    `start` is an array or a function of p, and settles any conserved totals. `conditions`
+    replace the experiment's while the model settles. Afterwards the states named in `then` are
+    reset, each to a number, a parameter's name, or a function of p.
+    """
+
+    start: Any
+    conditions: Mapping[str, float] = field(default_factory=dict)
+    then: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The distribution of the measurement errors, whose size is the experiment's `sigma`.
+
+    kind
+        "normal"; "lognormal" (normal on the log scale); or "proportional" (normal, with the
+        standard deviation sigma times the model's value).
+    covariance
+        A covariance matrix between the outputs, or "estimate". It takes the place of `sigma`.
+    correlation_time
+        A number tau, or "estimate": an output's errors at times s and t have the correlation
+        exp(-|t - s| / tau). That is AR(1), on uneven times.
+    loss
+        "squared"; or, against outliers, "huber" or "student" (t with 4 degrees of freedom).
+    """
+
+    kind: str = "normal"
+    covariance: Any = None
+    correlation_time: float | str | None = None
+    loss: str = "squared"
+
+    def __post_init__(self) -> None:
+        _checks.choice(self.kind, "noise", ("normal", "lognormal", "proportional"))
+        _checks.choice(self.loss, "loss", ("squared", "huber", "student"))
+        if self.correlation_time not in (None, "estimate"):
+            _checks.positive(self.correlation_time, "correlation_time (unless 'estimate')")
+        if isinstance(self.covariance, str):
+            _checks.choice(self.covariance, "covariance (unless a matrix)", ("estimate",))
+        elif self.covariance is not None:
+            matrix = _checks.real_array(self.covariance, "covariance")
+            square = matrix.ndim == 2 and matrix.shape == matrix.T.shape
+            if not (
+                square and np.allclose(matrix, matrix.T, atol=0) and _positive_definite(matrix)
+            ):
+                raise ValueError("covariance must be a symmetric, positive definite matrix")
+            object.__setattr__(self, "covariance", matrix)
+        correlated = self.covariance is not None or self.correlation_time is not None
+        if correlated and (self.loss != "squared" or self.kind == "proportional"):
+            raise ValueError("correlated errors must be normal or lognormal, with the squared loss")
+
+
+def _positive_definite(matrix: Array) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """fun(x, p) = 0, or >= 0 if `kind` is "ineq". It may return one value or several.
+
+    `x` holds the states at the times `at`, with shape (len(at), d). With several experiments it
+    holds in each, unless `experiment` gives the index of one. Results call it by its `name`.
+    """
+
+    fun: Callable[[Array, Array], Any]
+    at: Any = ()
+    kind: str = "eq"
+    name: str | None = None
+    experiment: int | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.fun):
+            raise ValueError(f"fun must be a function fun(x, p), not {self.fun!r}")
+        _checks.choice(self.kind, "kind", ("eq", "ineq"))
+        object.__setattr__(self, "at", _checks.real_array(self.at, "at").ravel())

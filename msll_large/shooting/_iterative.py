@@ -1,0 +1,233 @@
+"""The Gauss-Newton step from Jacobian products alone, for thousands of unknowns.
+
+With exact continuity the unknowns are u, and a product runs through the intervals in turn. With
+weighted gaps the nodes join them, and the intervals are independent.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from msll_large._typing import Array
+from msll_large.integrate._linear_flow import LinearFlow
+from msll_large.linalg._conjugate import Solution, cgls
+from msll_large.shooting._direct import Step
+from msll_large.shooting._problem import Point, Problem
+from msll_large.shooting._tangent import Tangent
+
+_PROBES = 3
+_POOLED = 30  # beyond so many parameters, their noisy column norms are averaged
+_MAX_ITERATIONS = 2000
+_FORCING = 0.05  # a step's accuracy, relative to its length
+
+
+def _sample_weights(problem: Problem, point: Point, e: int) -> sp.csr_array:
+    """The matrix from changes of the samples to changes of the weighted residuals."""
+    shot, errors = problem.shots[e], point.pieces[e].errors
+    data, count = shot.data, len(shot.data.z)
+    shape = count, len(data.times) * shot.observer.outputs
+    slopes = np.exp(-(errors.rows[:, 0] + data.z)) if data.logarithmic else np.ones(count)
+    values = sp.csr_array((slopes, shot.measured, np.arange(count + 1)), shape)
+    offset = data.outputs * callable(shot.experiment.sigma)
+    spreads = sp.csr_array((np.ones(count), shot.measured + offset, np.arange(count + 1)), shape)
+    return problem.noise_of[e].linear_map(e, errors, values, spreads, point.information)
+
+
+class IterativeSystem:
+    """Like DirectSystem. `previous` lends its recordings if it is at the same point."""
+
+    constraint_rows = None
+
+    def __init__(
+        self,
+        problem: Problem,
+        point: Point,
+        weights: Array | None,
+        node_damping: float,
+        previous: Any,
+    ) -> None:
+        self._problem, self._point, self._weights = problem, point, weights
+        self._joined = weights is None
+        dynamics, setup = problem.engine.dynamics, problem.setup
+        if not problem.flows or problem.flows[0].program is not dynamics.program:
+            threads = 1 if not isinstance(setup.backend, str) else setup.threads
+            problem.flows = [LinearFlow(dynamics, setup.backend) for _ in range(threads)]
+        same = previous is not None and previous._point.u is point.u
+        if previous is not None and not same:
+            previous._tangents = None  # frees the memory before the next recording
+        self._tangents: Any = previous._tangents if same else None
+        self._tangents = self._tangents or [
+            Tangent(shot, piece, point.accuracy, problem.flows)
+            for shot, piece in zip(problem.shots, point.pieces, strict=True)
+        ]
+        self._maps = [_sample_weights(problem, point, e) for e in range(len(point.pieces))]
+        self._count = problem.unknowns.count
+        self._node_counts = [0 if self._joined else piece.gaps.size for piece in point.pieces]
+        self._node_damping = np.concatenate(
+            [
+                np.resize(math.sqrt(node_damping / len(piece.nodes)) / problem.state_sizes, count)
+                for piece, count in zip(point.pieces, self._node_counts, strict=True)
+            ]
+        )
+        parts = []
+        for piece, rows in zip(point.pieces, point.rows, strict=True):
+            parts += [rows.residuals] + (
+                [] if weights is None else [(piece.gaps * weights).ravel()]
+            )
+        self._splits = np.cumsum([len(part) for part in parts])[:-1]
+        self._residuals = np.concatenate(parts)
+        self._diagonal = self._estimate_diagonal()
+        prior = 0.0 if point.prior is None else point.prior[1].power(2).sum(axis=0)
+        self.norms = np.sqrt(self._diagonal[: self._count] + prior)
+
+    def _forward(self, x: Array, closing: bool = False) -> tuple[Array, list[Array]]:
+        """The change of the residuals and the weighted gaps, and the steps of all nodes."""
+        parts, all_nodes, first = [], [], self._count
+        for e, (shot, piece) in enumerate(
+            zip(self._problem.shots, self._point.pieces, strict=True)
+        ):
+            own, count = x[shot.columns], len(shot.searched)
+            nodes = np.zeros_like(piece.nodes)
+            nodes[0, shot.free] = own[count:]
+            if piece.inputs.x0_slopes is not None:
+                nodes[0] += piece.inputs.x0_slopes @ own[:count]
+            if not self._joined:
+                nodes[1:] = x[first : first + piece.gaps.size].reshape(piece.gaps.shape)
+                first += piece.gaps.size
+            elif closing:
+                nodes[1:] = piece.gaps
+            samples, ends = self._tangents[e].forward(own[:count], nodes, self._joined)
+            parts.append(self._maps[e] @ samples)
+            if self._weights is not None:
+                parts.append(((ends[:-1] - nodes[1:]) * self._weights).ravel())
+            all_nodes.append(nodes)
+        return np.concatenate(parts), all_nodes
+
+    def _backward(self, loads: Array) -> Array:
+        parts, u, later = iter(np.split(loads, self._splits)), np.zeros(self._count), []
+        for e, (shot, piece) in enumerate(
+            zip(self._problem.shots, self._point.pieces, strict=True)
+        ):
+            samples, ends = next(parts) @ self._maps[e], np.zeros_like(piece.nodes)
+            if self._weights is not None:
+                ends[:-1] = next(parts).reshape(piece.gaps.shape) * self._weights
+            on_gaps = ends[:-1].copy()
+            v, nodes = self._tangents[e].backward(samples, ends, self._joined)
+            if piece.inputs.x0_slopes is not None:
+                v = v + nodes[0] @ piece.inputs.x0_slopes
+            u[shot.columns] += np.concatenate([v, nodes[0, shot.free]])
+            if not self._joined:
+                later.append((nodes[1:] - on_gaps).ravel())
+        return np.concatenate([u, *later])
+
+    def _estimate_diagonal(self) -> Array:
+        """Squared column norms from a few random loads, averaged over unknowns of one kind."""
+        problem, random = self._problem, np.random.default_rng(0)
+        probes = (random.choice([-1.0, 1.0], len(self._residuals)) for _ in range(_PROBES))
+        diagonal = sum(np.square(self._backward(probe)) for probe in probes) / _PROBES
+        sizes = np.concatenate(
+            [np.ones(self._count), *(np.resize(problem.state_sizes, n) for n in self._node_counts)]
+        )
+        for shot, own in zip(problem.shots, problem.unknowns.of_state, strict=True):
+            sizes[own] = problem.state_sizes[shot.free]
+        kinds = np.concatenate([problem.unknowns.is_state, np.full(sum(self._node_counts), 2)])
+        if problem.is_large:  # the states of a field are alike, whatever their ranges
+            sizes[kinds > 0] = np.maximum(sizes[kinds > 0], np.median(problem.state_sizes))
+        for kind in range(3):
+            alike = kinds == kind
+            if alike.sum() > (0 if kind else _POOLED):
+                diagonal[alike] = np.mean(diagonal[alike] * sizes[alike] ** 2) / sizes[alike] ** 2
+        return diagonal
+
+    def solve(
+        self,
+        damping: Array,
+        held: Array,
+        target: Array,
+        load: Array | float,
+        relative: float,
+        absolute: float,
+    ) -> Solution:
+        """Least squares on the rows [data and gaps; priors; damping], without the `held` unknowns."""
+        from scipy.sparse.linalg import splu
+
+        prior, count, rows = self._point.prior, self._count, len(self._residuals)
+        prior_rows = sp.csr_array((0, count)) if prior is None else prior[1]
+        damping = np.concatenate([damping, self._node_damping])
+        moving = np.concatenate([~held, np.ones(len(self._node_damping), bool)])
+        # A prior that couples unknowns is solved exactly, and the data are left to the iteration.
+        gram = (prior_rows.T @ prior_rows).tocsc()
+        coupled = np.concatenate(
+            [np.diff(gram.indptr) > 1, np.zeros(len(self._node_damping), bool)]
+        )
+        diagonal = np.where(coupled, 1e-3, 1.0) * self._diagonal + damping**2 + 1e-300
+        keep = sp.diags_array(1.0 * ~held)
+        factor = (
+            splu((keep @ gram @ keep + sp.diags_array(diagonal[:count])).tocsc())
+            if gram.nnz
+            else None
+        )
+
+        def forward(x: Array) -> Array:
+            return np.concatenate([self._forward(x)[0], prior_rows @ x[:count], damping * x])
+
+        def backward(loads: Array) -> Array:
+            result = self._backward(loads[:rows]) + damping * loads[len(loads) - len(damping) :]
+            result[:count] += loads[rows : rows + prior_rows.shape[0]] @ prior_rows
+            return result
+
+        def precondition(gradient: Array) -> Array:
+            result = gradient / diagonal
+            if factor is not None:
+                result[:count] = factor.solve(gradient[:count])
+            return result * moving
+
+        padded = np.zeros(rows + prior_rows.shape[0] + len(damping))
+        padded[: len(target)] = target
+        solution = cgls(
+            forward, backward, precondition, padded, load, relative, absolute, _MAX_ITERATIONS
+        )
+        self._problem.linear_iterations += solution.iterations
+        return solution
+
+    def step(self, damping: Array, scales: Array, precision: float) -> Step:
+        """Unknowns that would cross a bound are held there, and the rest solved for again."""
+        point, count, (lower, upper) = self._point, self._count, self._problem.unknowns.bounds
+        prior = (np.zeros(0), sp.csr_array((0, count))) if point.prior is None else point.prior
+        residuals, x = np.concatenate([self._residuals, prior[0]]), np.zeros(len(self._diagonal))
+
+        def effect(x: Array) -> tuple[Array, list[Array]]:
+            change, nodes = self._forward(x, closing=True)
+            return np.concatenate([change, prior[1] @ x[:count]]), nodes
+
+        held = (point.u <= lower) | (point.u >= upper)
+        if held.any():
+            gradient = self._backward(self._residuals)[:count] + prior[0] @ prior[1]
+            held &= np.where(point.u <= lower, gradient > 0, gradient < 0)
+        for _ in range(5):
+            offset = effect(x)[0] if self._joined or x.any() else 0.0
+            solution = self.solve(damping, held, -(residuals + offset), 0.0, _FORCING, precision)
+            wanted = x[:count] + solution.x[:count]
+            allowed = np.clip(wanted, lower - point.u, upper - point.u)
+            if (allowed == wanted).all():
+                break
+            held |= allowed != wanted
+            x[:count] = allowed * held
+        x = np.concatenate([allowed, solution.x[count:]])
+        change, nodes = effect(x)
+        return Step(
+            allowed,
+            nodes,
+            float(residuals @ change),
+            float(change @ change),
+            exact=solution.converged,
+        )
+
+    def covariance_column(self, index: int, damping: Array, held: Array) -> Array:
+        """One column of the inverse Hessian by u; NaN if the iteration does not converge."""
+        load = np.zeros(len(self._diagonal))
+        load[index] = 1.0
+        solution = self.solve(damping, held, np.zeros(0), load, 0.02, 0.0)
+        return solution.x[: self._count] * (1.0 if solution.converged else np.nan)

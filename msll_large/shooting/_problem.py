@@ -1,0 +1,264 @@
+"""The whole shooting problem: every experiment at a point (u, nodes), weighted by its noise."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from msll_large._memory import require_memory
+from msll_large._typing import Array
+from msll_large.integrate._integrator import LARGE, Accuracy, IntegrationError
+from msll_large.integrate._linear_flow import LinearFlow
+from msll_large.integrate._stepper import BLOCKS as WORK_BLOCKS
+from msll_large.shooting import _nodes
+from msll_large.shooting._engine import Engine
+from msll_large.shooting._inputs import Signal
+from msll_large.shooting._noise import Data, NoiseModel, Rows
+from msll_large.shooting._setup import Setup
+from msll_large.shooting._shot import BLOCKS, CARRIED, PROBES, Piece, Shot
+from msll_large.shooting._terms import Constraints, Linearised, Priors
+from msll_large.shooting._unknowns import Unknowns
+
+_MAX_BLOCK_STATES = 100  # transfer matrices cost d^3; up to here relaxed continuity repays that
+_MAX_CARRIED_COLUMNS = 250
+
+Job = tuple[int, Array, Array, Array, Accuracy, bool]
+
+
+def is_single(intervals: Any) -> bool:
+    return isinstance(intervals, int | np.integer) and int(intervals) == 1
+
+
+@dataclass
+class Point:
+    """Every experiment integrated at u and its nodes, and (once weighed) the residual rows."""
+
+    u: Array
+    pieces: list[Piece]
+    accuracy: Accuracy
+    prior: tuple[Array, sp.csr_array] | None
+    constraints: list[Linearised]
+    rows: list[Rows] = field(default_factory=list)
+    cost: float = math.inf  # -2 log of likelihood times prior, but for a constant; without gaps
+    squares: float = math.inf  # the sum of the squared standardised errors
+    information: bool = False  # whether the rows are weighted for the covariance
+
+    @property
+    def nodes(self) -> list[Array]:
+        return [piece.nodes for piece in self.pieces]
+
+    @property
+    def max_gap(self) -> float:
+        return max(float(np.abs(piece.gaps).max(initial=0.0)) for piece in self.pieces)
+
+
+class Problem:
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.unknowns = setup, Unknowns(setup)
+        experiments, self.size = setup.experiments, len(setup.model.states)
+        data = [Data(experiment) for experiment in experiments]
+        parameters = setup.start.copy()
+        for p, experiment in zip(parameters, experiments, strict=True):
+            for name, value in experiment.conditions.items():
+                at_start = (
+                    value._from(np.array([experiment.t0]))[0][0]
+                    if isinstance(value, Signal)
+                    else value
+                )
+                p[setup.parameter_index(name, "conditions")] = at_start
+        states = [
+            _nodes.initial_state(setup, *each)
+            for each in zip(experiments, data, parameters, strict=True)
+        ]
+        self.start = self.unknowns.encode(parameters, states)
+        self.engine = Engine(setup, experiments[0].t0, states[0], parameters[0])
+        self.shots = [
+            Shot(setup, self.engine, self.unknowns, e, data[e], parameters[e])
+            for e in range(len(data))
+        ]
+
+        groups: dict[Any, dict[int, Data]] = {}
+        for e, experiment in enumerate(experiments):
+            groups.setdefault(NoiseModel.key(experiment), {})[e] = data[e]
+        self.noises = [
+            NoiseModel(experiments[next(iter(group))], group) for group in groups.values()
+        ]
+        self.noise_of = {e: noise for noise in self.noises for e in noise.data}
+        has_priors = setup.priors is not None or any(e.x0_prior for e in experiments)
+        self.priors = Priors(setup, self.engine, self.unknowns) if has_priors else None
+        self.constraints = (
+            [Constraints(setup, shot) for shot in self.shots] if setup.constraints else []
+        )
+        self.data_count = sum(len(each.z) for each in data)
+        #: Data and priors, less unknowns. Active constraints are added at the end.
+        self.freedom = (
+            self.data_count + (self.priors.count if self.priors else 0) - self.unknowns.count
+        )
+        self.output_names = setup.model.outputs or tuple(f"y{i}" for i in range(data[0].outputs))
+        self.is_large = self.size >= LARGE
+        self.sweeps = self.linear_iterations = 0
+        self.flows: list[LinearFlow] = []
+        #: Runs `run_job` on a list of jobs; an executor may take its place.
+        self.map_jobs: Callable[[list[Job]], list[Any]] | None = None
+        #: For each state, its range, and the weight at which a gap counts like an error in the data.
+        self.state_sizes = self.gap_units = np.ones(self.size)
+        self.signal = 1.0  # the norm of the weighted data
+
+    def choose_layout(self, intervals: Any) -> None:
+        """Decide which derivatives the integrator carries, and refuse what would not fit."""
+        setup, size, solver = self.setup, self.size, self.setup.options.solver
+        own = max(len(columns) for columns in self.unknowns.columns)
+        free = max(len(states) for states in self.unknowns.states)
+        single = is_single(intervals)
+        jumps = setup.model_error is not None and not single
+        many = own > _MAX_CARRIED_COLUMNS and size * own > 2e4 and not setup.constraints
+        if solver == "matrix_free" or (
+            solver == "auto" and not setup.constraints and (many or (jumps and size > LARGE))
+        ):
+            layout = PROBES
+        elif solver in ("block_qr", "sparse") or jumps:
+            layout = BLOCKS
+        else:
+            layout = (
+                BLOCKS
+                if not single
+                and (size <= _MAX_BLOCK_STATES or size < 2 * free < 2 * _MAX_CARRIED_COLUMNS)
+                else CARRIED
+            )
+        self.layout = layout
+        if (layout != PROBES and size * own > 1e4) or size > 100:
+            width = own + 2 + size * (layout == BLOCKS)
+            count = max(
+                len(shot.data.times) // 3
+                if isinstance(intervals, str)
+                else np.max(intervals)
+                if not np.ndim(intervals)
+                else len(intervals)
+                for shot in self.shots
+            )
+            held = WORK_BLOCKS + 45 + (5 * count if layout == BLOCKS else 3 * min(count, 10))
+            alternative = "solver='matrix_free'" + " or 'condensed'" * (
+                layout == BLOCKS and not many and not jumps
+            )
+            if layout != PROBES:
+                require_memory(
+                    8.0 * width * (size * held + 3 * self.data_count),
+                    f"solver={solver!r} with {size} states",
+                    alternative,
+                )
+        for shot in self.shots:
+            shot.use(layout)
+
+    def accuracy(self, rtol: float) -> Accuracy:
+        """Sensitivities only steer the search and set the error bars, so they need fewer digits."""
+        least = 3e-4 if self.is_large else 1e-6
+        return Accuracy(rtol, min(max(10 * rtol, least), 0.03), self.setup.atol)
+
+    def run_job(self, job: Job) -> Piece | IntegrationError:
+        """Integrate one experiment. The result depends on the job alone."""
+        e, u, times, nodes, accuracy, follow = job
+        shot = self.shots[e]
+        if shot.node_times is not times and not np.array_equal(shot.node_times, times):
+            shot.place(times)
+        try:
+            return shot.evaluate(u, nodes, accuracy, follow)
+        except IntegrationError as error:
+            error.experiment = e
+            return error
+
+    def evaluate(
+        self, u: Array, nodes: list[Array], accuracy: Accuracy, follow: bool = False
+    ) -> Point:
+        """Takes over `nodes`. Raises IntegrationError."""
+        self.sweeps += 1
+        jobs = [
+            (e, u, shot.node_times, nodes[e], accuracy, follow) for e, shot in enumerate(self.shots)
+        ]
+        pieces = []
+        for piece in self.map_jobs(jobs) if self.map_jobs else map(self.run_job, jobs):
+            if isinstance(piece, IntegrationError):
+                raise piece
+            pieces.append(piece)
+        constraints = [each(piece) for each, piece in zip(self.constraints, pieces, strict=False)]
+        return self.weigh(
+            Point(u, pieces, accuracy, self.priors(u) if self.priors else None, constraints)
+        )
+
+    def weigh(self, point: Point, information: bool = False) -> Point:
+        point.rows = [
+            self.noise_of[e].weigh(e, piece.errors, information)
+            for e, piece in enumerate(point.pieces)
+        ]
+        point.cost, point.squares, point.information = 0.0, 0.0, information
+        for rows in point.rows:
+            point.cost += rows.cost
+            point.squares += rows.squares
+        if point.prior is not None:
+            point.cost += float(point.prior[0] @ point.prior[0])
+        return point
+
+    @property
+    def noise_matters(self) -> bool:
+        """Whether the noise estimates can move the optimum, and so must be kept up to date."""
+        competing = (
+            len(self.noises) > 1 or self.priors is not None or self.setup.model_error is not None
+        )
+        return any(
+            not noise.is_plain or (competing and noise.learns_scale) for noise in self.noises
+        )
+
+    def update_noise(self, point: Point) -> None:
+        for noise in self.noises:
+            noise.update({e: point.pieces[e].errors for e in noise.data})
+
+    def calibrate(self, point: Point) -> None:
+        """Find the scales that make the search independent of units."""
+        nodes = np.concatenate(
+            [part for piece in point.pieces for part in (piece.nodes, piece.ends[-1:, :, 0])]
+        )
+        mean, square = nodes.sum(axis=0) / len(nodes), (nodes * nodes).sum(axis=0) / len(nodes)
+        sizes = np.sqrt(np.maximum(square - mean * mean, 0.0025 * square))
+        typical = sizes.sum() / len(sizes) or 1.0
+        self.state_sizes = np.where(
+            sizes > (1e-2 if self.is_large else 1e-13) * typical, sizes, typical
+        )
+        signal = contrast = 0.0
+        for e, shot in enumerate(self.shots):
+            data, weights, spread = (
+                shot.data,
+                self.noise_of[e].weights(e),
+                point.pieces[e].errors.spread,
+            )
+            if spread is not None:
+                weights = weights / np.abs(spread[:, 0])
+            means = np.bincount(data.output, data.z) / np.maximum(np.bincount(data.output), 1)
+            level, swing = (
+                weights if data.logarithmic else weights * data.z,
+                weights * (data.z - means[data.output]),
+            )
+            signal, contrast = signal + float(level @ level), contrast + float(swing @ swing)
+        self.signal = math.sqrt(signal) or 1.0
+        contrast = max(contrast, 0.0025 * self.signal**2)
+        self.gap_units = math.sqrt(contrast / self.data_count) / self.state_sizes
+
+    def log_likelihood(self, point: Point) -> float:
+        return sum(
+            self.noise_of[e].log_likelihood(e, piece.errors) for e, piece in enumerate(point.pieces)
+        )
+
+    def describe(self, error: IntegrationError) -> str:
+        """Where and why an integration failed, in the user's terms."""
+        where = [f"experiment {error.experiment}"] * (len(self.shots) > 1 and error.experiment >= 0)
+        if error.interval >= 0:
+            shot = self.shots[error.experiment]
+            left, right = np.append(shot.node_times, shot.end)[error.interval : error.interval + 2]
+            where.append(f"interval {error.interval} (t = {left:.6g} to {right:.6g})")
+        if not math.isnan(error.time):
+            where.append(f"at t = {error.time:.8g}")
+        state = ""
+        if error.state >= 0 and not math.isnan(error.value):
+            state = f" (the state {self.setup.model.states[error.state]!r} was {error.value:.4g})"
+        return f"{', '.join(where)}{': ' * bool(where)}{error.cause}{state}"
