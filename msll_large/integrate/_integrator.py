@@ -157,7 +157,7 @@ class Integrator:
             1e-4 if large else 1e-9,
             0.0 if fixed else 0.02 if large else 1e-3,
             fixed,
-            span / 16 if len(program.drift) else np.inf,  # the linear part cannot sense a forcing
+            span / 16 if len(program.drift) else span,  # the linear part cannot sense a forcing
             accuracy.max_steps + len(schedule.times) + (span / fixed if fixed else 0),
         )
 
