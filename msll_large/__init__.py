@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any
 from msll_large._version import __version__
 
 if TYPE_CHECKING:
-    from msll_large import expm, linalg
+    from msll_large import expm, linalg, plot
     from msll_large._fit import fit
+    from msll_large.inference import bootstrap, fit_mixed, multistart, profile
     from msll_large.integrate._simulate import Trajectory, lyapunov, simulate
+    from msll_large.io._results import load
     from msll_large.io._tables import TableError, TableWarning
+    from msll_large.io.petab import read_petab
     from msll_large.model._model import Model, ModelError
     from msll_large.shooting._diagnosis import FitWarning
     from msll_large.shooting._experiment import Experiment
@@ -27,9 +30,12 @@ _HOMES = {
     "_fit": ("fit",),
     "shooting._inputs": ("Constraint", "Dose", "Noise", "Signal", "SteadyState"),
     "shooting._result": ("FitResult",),
+    "inference": ("bootstrap", "fit_mixed", "multistart", "profile"),
+    "io._results": ("load",),
+    "io.petab": ("read_petab",),
     "io._tables": ("TableError", "TableWarning"),
 }
-_SUBMODULES = ("expm", "linalg")
+_SUBMODULES = ("expm", "linalg", "plot")
 
 __all__ = [
     "Constraint",
@@ -46,10 +52,17 @@ __all__ = [
     "TableWarning",
     "Trajectory",
     "__version__",
+    "bootstrap",
     "expm",
     "fit",
+    "fit_mixed",
     "linalg",
+    "load",
     "lyapunov",
+    "multistart",
+    "plot",
+    "profile",
+    "read_petab",
     "simulate",
 ]
 
