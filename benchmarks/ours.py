@@ -1,0 +1,22 @@
+"""A workload fitted by msll_large, as its user would: the plain rhs, and no aids."""
+
+import warnings
+
+import msll_large as ms
+from benchmarks.workloads import Workload
+
+
+def model_of(w: Workload) -> ms.Model:
+    observe = w.observed if w.sensors is None else w.sensors
+    return ms.Model(w.rhs, len(w.x0_true), len(w.p_start), observe=observe)
+
+
+def fit(w: Workload, *, guess=None, sigma=None, **options) -> ms.FitResult:
+    """Build the model and the experiment, and fit. Callers read `success`, so nothing warns."""
+    if w.priors is not None:  # a prior is weighed against the noise, which so must be stated
+        sigma, options = w.sigma, {"priors": w.priors} | options
+    x0 = w.x0_true if w.x0_known else None
+    data = ms.Experiment(w.t, w.z, t0=0.0, x0=x0, sigma=sigma, guess=guess)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ms.FitWarning)
+        return ms.fit(model_of(w), data, w.p_start, progress=False, **options)
