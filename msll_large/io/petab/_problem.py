@@ -1,0 +1,227 @@
+"""`read_petab`, and the problem that it returns."""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from msll_large import _checks
+from msll_large._extras import require
+from msll_large._typing import Array
+from msll_large.model._model import Model
+from msll_large.shooting._experiment import Experiment
+from msll_large.shooting._linearise import Evaluator, Linearisation
+from msll_large.shooting._result import FitResult
+from msll_large.shooting._setup import Options, Setup
+
+
+def read_petab(yaml_path: str | os.PathLike[str]) -> "PetabProblem":
+    """Read a PEtab version 1 problem with an SBML model. It needs the `petab` extra.
+
+    Files that are faulty, or that use what is not supported (see docs/petab.md), raise ValueError.
+    """
+    return PetabProblem(yaml_path)
+
+
+class PetabProblem:
+    """A PEtab problem as a model and its experiments, with its bounds, scales and priors.
+
+    Parameters are on their natural scale throughout. Where a method takes `p`, that is None (the
+    nominal values), a dict of changes to them, an array ordered like `estimated`, or a result.
+
+    Attributes
+    ----------
+    model, experiments
+        What `fit` and the studies take. The model's parameters are those of the parameter
+        table, the estimated ones first, and then those that the experiments' conditions set.
+    estimated
+        The ids of the parameters to estimate.
+    nominal
+        {id: nominal value} for the whole parameter table; NaN where there is none.
+    bounds
+        {id: (lower, upper)} for the estimated parameters.
+    """
+
+    def __init__(self, yaml_path: str | os.PathLike[str]) -> None:
+        for module in "libsbml", "petab.v1":
+            require(module, "petab")
+        from msll_large.io.petab._files import load
+        from msll_large.io.petab._parameters import Parameters
+        from msll_large.io.petab._translate import Translation
+
+        try:
+            files = load(Path(yaml_path))
+            self._parameters = Parameters(files.parameter_df)
+            translation = Translation(files, self._parameters.names)
+        except ValueError as error:
+            raise ValueError(f"{yaml_path}: {error}") from None
+        except RecursionError:
+            raise ValueError(
+                f"{yaml_path}: a function calls itself, or formulas are nested too deeply"
+            ) from None
+        self.model: Model = translation.model
+        self.experiments: list[Experiment] = translation.experiments
+        self.estimated: tuple[str, ...] = self._parameters.estimated
+        self.nominal: dict[str, float] = self._parameters.nominal
+        self.bounds: dict[str, tuple[float, float]] = self._parameters.bounds
+        self._placements, self._timing = translation.placements, translation.timing
+        self._parameter_table, self._measurement_table = files.parameter_df, files.measurement_df
+
+    def __repr__(self) -> str:
+        return (
+            f"PetabProblem({len(self.model.states)} states, {len(self.estimated)} estimated "
+            f"parameters, {len(self.experiments)} experiments, {len(self._measurement_table)} "
+            "measurements)"
+        )
+
+    def loglik(self, p: Any = None, *, rtol: float = 1e-8) -> float:
+        """PEtab's log-likelihood, without priors. Raises ModelError if the integration fails."""
+        return self._evaluate(self._values(p), rtol).loglik
+
+    def chi2(self, p: Any = None, *, rtol: float = 1e-8) -> float:
+        """The sum of the squared errors, each over its standard deviation."""
+        return self._evaluate(self._values(p), rtol).squares
+
+    def gradient(self, p: Any = None, *, rtol: float = 1e-8) -> Array:
+        """The derivatives of `loglik` by the `estimated` parameters."""
+        self._require_known_switches(self.estimated)
+        values = self._values(p)
+        # The scale of a sensitivity matters to the control of its error.
+        log = [name for name in self._parameters.log if values[name] > 0]
+        gradient = self._evaluate(values, rtol, self.estimated, log).gradient
+        return gradient / [values[name] if name in log else 1.0 for name in self.estimated]
+
+    def simulate(self, p: Any = None, *, rtol: float = 1e-8) -> Any:
+        """The simulation table, a DataFrame: the measurement table with the model's values."""
+        values = np.empty(len(self._measurement_table))
+        fitted = self._evaluate(self._values(p), rtol).fitted
+        for (rows, where), table in zip(self._placements, fitted, strict=True):
+            values[rows] = table[where]
+        simulated = self._measurement_table.assign(measurement=values)
+        return simulated.rename(columns={"measurement": "simulation"})
+
+    def fit(self, p0: Any = None, **options: Any) -> FitResult:
+        """Maximise the likelihood, times the priors. `options` are those of `msll_large.fit`.
+
+        `fixed` holds further parameters, and `bounds` replaces the bounds of those it names. A
+        nominal value starts within its bounds; a missing one, in the middle of its range.
+        """
+        from msll_large._fit import fit
+
+        options = self._options(options)
+        return fit(self.model, self.experiments, self._start(p0, options), **options)
+
+    def multistart(self, starts: Any, *, seed: Any = None, **options: Any) -> list[FitResult]:
+        """Fits from many starts, best first. `options` are those of `msll_large.multistart`.
+
+        `starts` is a list of points, each like `p`, or a count of them to draw: from the
+        initialization priors, else evenly within the bounds on each parameter's scale.
+        """
+        from msll_large.inference import multistart
+
+        options = self._options(options)
+        if not np.iterable(starts):
+            starts = self._draw(_checks.count(starts, "starts"), seed, options)
+        points = [self._start(each, options) for each in starts]
+        bounds = options.pop("bounds")
+        results = multistart(self.model, self.experiments, bounds, points, seed=seed, **options)
+        return results
+
+    def write(self, result: Any, folder: str | os.PathLike[str]) -> None:
+        """Write parameters.tsv, with the estimates as nominal values, and simulations.tsv."""
+        values, simulated = self._values(result), self.simulate(result)
+        table = self._parameter_table.assign(nominalValue=self._parameter_table.index.map(values))
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        table.to_csv(Path(folder, "parameters.tsv"), sep="\t")
+        simulated.to_csv(Path(folder, "simulations.tsv"), sep="\t", index=False)
+
+    def _changes(self, p: Any) -> dict[str, float]:
+        if isinstance(p, FitResult):
+            if tuple(p.param_names) != self.model.params:
+                raise ValueError("the result is not one of this problem: its parameters differ")
+            p = {name: value for name, value in p.params.items() if name in self.nominal}
+        if p is None or hasattr(p, "keys"):
+            changes = {} if p is None else dict(p)
+        else:
+            array = _checks.real_array(p, "p")
+            if array.shape != (len(self.estimated),):
+                raise ValueError(
+                    f"p must be a dict, or hold {len(self.estimated)} values "
+                    f"({_checks.listed(self.estimated)}), but has shape {array.shape}"
+                )
+            changes = dict(zip(self.estimated, array, strict=True))
+        for name, value in changes.items():
+            if name not in self.nominal:
+                raise _checks.unknown_name(name, "p", "in the parameter table", list(self.nominal))
+            if _checks.real_array(value, f"p[{name!r}]").ndim:
+                raise ValueError(f"p[{name!r}] must be one number")
+        return {name: float(value) for name, value in changes.items()}
+
+    def _values(self, p: Any) -> dict[str, float]:
+        values = self.nominal | self._changes(p)
+        if missing := [name for name, value in values.items() if math.isnan(value)]:
+            raise ValueError(f"{_checks.listed(missing)}: no nominal value; give one in p")
+        return values
+
+    def _evaluate(
+        self, values: dict[str, float], rtol: float, by: Any = (), log: Any = ()
+    ) -> Linearisation:
+        options = Options(fixed=[name for name in values if name not in by], log=log, rtol=rtol)
+        evaluator = Evaluator(Setup(self.model, self.experiments, values, options))
+        return evaluator(evaluator.problem.start, rtol)
+
+    def _require_known_switches(self, searched: Any) -> None:
+        if moving := [name for name in self._timing if name in searched]:
+            raise ValueError(
+                f"estimating the time at which a piecewise switches is not supported, and "
+                f"{_checks.listed(moving)} sets one. Give it estimate = 0, or name it in fixed=."
+            )
+
+    def _options(self, given: dict[str, Any]) -> dict[str, Any]:
+        """The keywords of a fit: the tables', under the caller's."""
+        fixed, bounds = given.get("fixed") or (), given.get("bounds") or {}
+        if isinstance(fixed, Mapping) or not isinstance(bounds, Mapping):
+            raise ValueError("fixed must be a list of ids, and bounds a dict {id: (lower, upper)}")
+        fixed = [fixed] if isinstance(fixed, str) else list(fixed)
+        self._require_known_switches(set(self.estimated) - set(fixed))
+        parameters = self._parameters
+        defaults = {
+            "log": parameters.log,
+            "priors": parameters.prior_residuals if parameters.priors else None,
+            "intervals": 1,
+        }
+        held = [*parameters.names[len(self.estimated) :], *fixed]
+        return defaults | given | {"fixed": held, "bounds": self.bounds | dict(bounds)}
+
+    def _ranges(self, options: dict[str, Any]) -> dict[str, tuple[float, float]]:
+        """The bounds of the parameters that are searched."""
+        ranges = {}
+        for name in self.estimated:
+            if name not in options["fixed"]:
+                lower, upper = options["bounds"][name]
+                ranges[name] = (
+                    -math.inf if lower is None else lower,
+                    math.inf if upper is None else upper,
+                )
+        return ranges
+
+    def _start(self, p0: Any, options: dict[str, Any]) -> dict[str, float]:
+        start = self._changes(p0)
+        for name, bounds in self._ranges(options).items():
+            if name not in start:
+                value = self.nominal[name]
+                if math.isnan(value):
+                    value = self._parameters.quantiles(name, np.array([0.5]), bounds)[0]
+                start[name] = min(max(value, bounds[0]), bounds[1])
+        return self._values(start)
+
+    def _draw(self, count: int, seed: Any, options: dict[str, Any]) -> list[dict[str, float]]:
+        """A Latin hypercube: each parameter has one start in each of `count` equally likely bins."""
+        random, columns = np.random.default_rng(seed), {}
+        for name, bounds in self._ranges(options).items():
+            shares = (random.permutation(count) + random.random(count)) / count
+            columns[name] = self._parameters.quantiles(name, shares, bounds)
+        return [{name: column[k] for name, column in columns.items()} for k in range(count)]
