@@ -1,0 +1,191 @@
+"""`msll fit`."""
+
+import copy
+import warnings
+from argparse import Namespace
+from typing import Any, TextIO
+
+import msll_large as ms
+from msll_large import _checks
+from msll_large.cli import _output, _values
+from msll_large.cli._data import DATA_FLAGS, read_experiments
+from msll_large.cli._messages import with_flags
+from msll_large.cli._model_file import ModelFile
+from msll_large.io._export import to_html, write_estimates
+from msll_large.plot._kinds import KINDS
+from msll_large.shooting._result import FitResult
+
+_PASSED_ON = (
+    *("backend", "scheme", "solver", "model_error", "rtol", "atol", "tol", "max_iter"),
+    *("threads", "progress", "checkpoint"),
+)
+_PARAMETER_FLAGS = ("start", "bounds", "fixed", "log", "local")
+
+
+def run(args: Namespace, out: TextIO) -> int:
+    is_petab = _output.suffix(args.model) in (".yaml", ".yml")
+    writes_tables = is_petab and args.out is not None and not _output.suffix(args.out)
+    _check_outputs(args, writes_tables)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ms.FitWarning)  # The report holds them.
+        if is_petab:
+            problem = _read_petab(args)
+            result, names = _fit_petab(problem, args), []
+        else:
+            result, names = _fit_files(args)
+
+    # The report comes first, so that a file that fails to be written loses nothing.
+    _report(result, names, args, out)
+    if writes_tables:
+        problem.write(result, args.out)
+    elif args.out is not None:
+        _write(result, args.out)
+    if args.plot is not None:
+        _draw(result, args)
+    return 0 if result.success else 1
+
+
+def _check_outputs(args: Namespace, writes_tables: bool) -> None:
+    taken = [args.model, *args.data]
+    if args.checkpoint is not None:
+        _output.check_target(args.checkpoint, "--checkpoint", taken)
+        taken.append(args.checkpoint)
+    if args.out is not None:
+        _output.check_target(args.out, "--out", taken, writes_tables)
+        if _output.suffix(args.out) in (".xlsx", ".xls"):
+            raise ValueError("--out writes no workbooks; a spreadsheet opens estimates.csv")
+        taken.append(args.out)
+    if args.plot is not None:
+        _checks.choice(args.plot_kind or "fit", "--plot-kind", KINDS)
+        _output.check_picture(args.plot, taken)
+    elif args.plot_kind is not None:
+        raise ValueError("--plot-kind needs --plot FILE")
+
+
+def _method(args: Namespace) -> dict[str, Any]:
+    """The keywords of `fit`, or of `multistart`, that the user has set."""
+    options = {name: value for name in _PASSED_ON if (value := getattr(args, name)) is not None}
+    if args.intervals is not None:
+        options["intervals"] = _values.intervals(args.intervals)
+    if args.multistart is not None:
+        _checks.count(args.multistart, "--multistart")
+        options["seed"] = _checks.count(args.seed or 0, "--seed", 0)
+    elif args.seed is not None:
+        raise ValueError("--seed needs --multistart N; a single fit is not random")
+    return options
+
+
+def _read_petab(args: Namespace) -> Any:
+    if args.data:
+        raise ValueError(f"a PEtab problem names its own data; leave out {args.data[0]}")
+    for name in (*_PARAMETER_FLAGS, *DATA_FLAGS):
+        value = getattr(args, name)
+        if not (value is None or value is False or value == []):
+            flag = "--" + name.replace("_", "-")
+            raise ValueError(f"{flag} does not apply to a PEtab problem, whose tables settle it")
+    return ms.read_petab(args.model)
+
+
+def _fit_petab(problem: Any, args: Namespace) -> FitResult:
+    if args.multistart is None:
+        return problem.fit(**_method(args))
+    return problem.multistart(args.multistart, **_method(args))[0]
+
+
+def _fit_files(args: Namespace) -> tuple[FitResult, list[str]]:
+    """The result, and the experiments' names if there are several."""
+    options, source = _method(args), ModelFile(args.model)
+    if not args.data:
+        raise ValueError(f"name a data file after the model: msll fit {args.model} data.csv")
+    model, experiments = source.model, read_experiments(args, source)
+    data = experiments[0] if len(experiments) == 1 else experiments
+
+    def parameters(flag: str, given: list[str]) -> list[str]:
+        return _values.known_names(given, flag, "a parameter", model.params)
+
+    start = _values.numbers_by_name(
+        _values.items(args.start), "--start", "a parameter", model.params
+    )
+    fixed = _values.items(args.fixed)
+    valued = [item for item in fixed if "=" in item]
+    held = _values.numbers_by_name(valued, "--fixed", "a parameter", model.params)
+    start |= held
+    options |= {
+        "fixed": parameters("--fixed", [*held, *(item for item in fixed if "=" not in item)]),
+        "log": parameters("--log", _values.items(args.log)),
+        "local": parameters("--local", _values.items(args.local)),
+    }
+    bounds = _values.bounds(args.bounds, model.params + model.states)
+    if args.multistart is None:
+        p0 = _values.in_order(start, "--start", model.params)
+        result = ms.fit(model, data, p0, bounds=bounds or None, **options)
+    else:
+        result = ms.multistart(model, data, bounds, args.multistart, p0=start or None, **options)[0]
+    return result, [str(each.name) for each in experiments] if len(experiments) > 1 else []
+
+
+def _report(result: FitResult, experiments: list[str], args: Namespace, out: TextIO) -> None:
+    reworded = copy.copy(result)
+    reworded.message = with_flags(result.message)
+    if args.json:
+        _output.write_json(out, _record(reworded, experiments))
+        for doubt in reworded.warnings if result.success else [reworded.message]:
+            warnings.warn(doubt, ms.FitWarning, stacklevel=1)
+    else:
+        print(reworded.summary(), file=out)
+        if experiments:
+            labels = [f"[{e}] {name}" for e, name in enumerate(experiments)]
+            print(f"experiments: {_checks.listed(labels)}", file=out)
+    out.flush()
+
+
+def _record(result: FitResult, experiments: list[str]) -> dict[str, Any]:
+    def by_parameter(values: Any) -> dict[str, Any]:
+        return dict(zip(result.param_names, values, strict=True))
+
+    def by_state(values: Any) -> Any:
+        if isinstance(values, list):
+            return [by_state(each) for each in values]
+        return dict(zip(result.state_names, values, strict=True))
+
+    record = {
+        "success": result.success,
+        "status": result.status,
+        "message": result.message,
+        "params": result.params,
+        "stderr": by_parameter(result.stderr) | result.local_stderr,
+        "x0": by_state(result.x0),
+        "x0_stderr": by_state(result.x0_stderr),
+        "sigma": result.sigma,
+    }
+    for name in (
+        *("ssr", "loglik", "aic", "bic", "dof", "iterations", "max_gap"),
+        *("backend", "scheme", "solver", "fixed", "at_bound", "undetermined", "warnings"),
+    ):
+        record[name] = getattr(result, name)
+    return record | ({"experiments": experiments} if experiments else {})
+
+
+def _write(result: FitResult, path: str) -> None:
+    kind = _output.suffix(path)
+    if kind in _output.DELIMITERS:
+        with _output.open_text(path) as file:
+            write_estimates(file, result, _output.DELIMITERS[kind])
+    elif kind in (".html", ".htm"):
+        with _output.open_text(path) as file:
+            print('<!doctype html>\n<meta charset="utf-8">\n<title>Estimates</title>', file=file)
+            print(to_html(result, max_rows=None), file=file)
+    else:
+        result.save(path)
+
+
+def _draw(result: FitResult, args: Namespace) -> None:
+    try:
+        figure = result.plot(args.plot_kind or "fit")
+    except ValueError as error:
+        if result.success:
+            raise
+        # The exit code should tell of the failed fit, which is the cause.
+        warnings.warn(f"{args.plot} was not drawn: {error}", stacklevel=1)
+    else:
+        _output.save_picture(figure, args.plot)
