@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from msll_large._progress import Progress
 from msll_large._typing import Array
 from msll_large.expm._backends import Backend
 from msll_large.model._model import Model
@@ -89,7 +90,8 @@ def fit(
     callback
         Called with each entry of `history`. Returning True stops the fit.
     checkpoint
-        A file to which the search is saved as it goes, and from which it resumes.
+        A file to which the search is saved as it goes, and from which it resumes. Only
+        `max_iter` and `threads` may differ on resuming; a converged result is returned at once.
     executor
         A `concurrent.futures` executor or a Dask client on which to integrate the experiments.
     """
@@ -99,8 +101,39 @@ def fit(
         backend, scheme, solver, intervals, bounds, constraints, fixed, log, local, priors,
         model_error, damping, rtol, atol, tol, max_iter, threads,
     )  # fmt: skip
-    observers: list[Observer] = [lambda entry, snapshot: callback(entry)] if callback else []
-    result = solve(Setup(model, data, p0, options), observers=observers)
+    setup = Setup(model, data, p0, options)
+    with Progress("fit", None, progress) as shown:
+        observers: list[Observer] = [lambda entry, snapshot: shown.update(_describe(entry))]
+        if callback is not None:
+            observers.append(lambda entry, snapshot: callback(entry))
+        map_jobs = None
+        if executor is not None:
+            from msll_large._executors import SharedSweeps
+
+            map_jobs = SharedSweeps(executor, setup)
+        if checkpoint is None:
+            result = solve(setup, observers=observers, map_jobs=map_jobs)
+        else:
+            result = _solve_and_keep(setup, checkpoint, observers, map_jobs)
     for text in result.warnings if result.success else [result.message]:
         warnings.warn(text, FitWarning, stacklevel=2)
     return result
+
+
+def _describe(entry: dict[str, Any]) -> str:
+    return f"sum of squares {entry['ssr']:.6g}, largest gap {entry['max_gap']:.2g}"
+
+
+def _solve_and_keep(
+    setup: Setup, path: str | os.PathLike[str], observers: list[Observer], map_jobs: Any
+) -> FitResult:
+    from msll_large.io._checkpoint import FitCheckpoint
+
+    with FitCheckpoint(path, setup) as kept:
+        if kept.result is not None:
+            return kept.result
+        # The checkpoint comes first, so that an iteration is kept even if the callback raises.
+        observers = [kept.observe, *observers]
+        result = solve(setup, resume=kept.snapshot, observers=observers, map_jobs=map_jobs)
+        kept.finish(result)
+        return result

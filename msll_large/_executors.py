@@ -1,0 +1,169 @@
+"""Running one function on many items: here, on a `concurrent.futures` executor, or on Dask.
+
+The function holds the problem, and is large where the items are small. It is serialised once,
+travels with the first task of each worker, and stays there under a key. A worker that gets only
+the key (it is new, or has restarted) says so, and the task is sent again with the function.
+Nothing else lives on the workers, so losing one loses no more than its running tasks.
+"""
+
+import pickle
+import sys
+import threading
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+
+from msll_large._native.jit import available_cores
+from msll_large.shooting._problem import Job, Problem
+from msll_large.shooting._setup import Setup
+
+_KEPT = 8  # functions on each worker
+_QUEUED = 2  # tasks for each worker, so that none waits for the next
+_POLL_SECONDS = 1.0  # an endless wait would not hear Ctrl-C on every platform
+
+_functions: OrderedDict[str, Callable[[Any], Any]] = OrderedDict()
+_functions_lock = threading.Lock()
+
+
+class Pool:
+    """Applies `function` to items on `executor`, which it neither starts nor shuts down."""
+
+    def __init__(self, executor: Any, function: Callable[[Any], Any]) -> None:
+        self._function, self._key = function, uuid.uuid4().hex
+        self._executor, self.workers = _connect(executor)
+        shares_memory = executor is None or isinstance(executor, ThreadPoolExecutor)
+        self._payload = None if shares_memory else _serialise(function)
+        self._unserved = self.workers
+
+    def run(self, items: Sequence[Any]) -> Generator[tuple[int, Any]]:
+        """(index, value) for each item, as they finish. Closing it cancels what has not begun."""
+        if self._executor is None:
+            yield from enumerate(map(self._function, items))
+            return
+        running: dict[Future[Any], int] = {}
+        submitted = 0
+        try:
+            while running or submitted < len(items):
+                while submitted < len(items) and len(running) < _QUEUED * self.workers:
+                    running[self._submit(items[submitted], self._unserved > 0)] = submitted
+                    submitted, self._unserved = submitted + 1, self._unserved - 1
+                done = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
+                # Hand over what has succeeded before raising for what has not.
+                for future in sorted(done, key=lambda f: f.cancelled() or bool(f.exception())):
+                    index, answer = running.pop(future), future.result()
+                    if answer:
+                        yield index, answer[0]
+                    else:
+                        running[self._submit(items[index], True)] = index
+        finally:
+            for future in running:
+                future.cancel()
+
+    def _submit(self, item: Any, with_function: bool) -> Future[Any]:
+        if self._payload is None:
+            return self._executor.submit(lambda: (self._function(item),))
+        payload = self._payload if with_function else None
+        # As bytes, because Dask would search an item's tuples and lists for tasks of its own.
+        return self._executor.submit(_run_task, self._key, payload, pickle.dumps(item))
+
+
+def _run_task(key: str, payload: bytes | None, item: bytes) -> tuple[Any, ...]:
+    """On a worker: (the value,), or () if it does not have the function."""
+    with _functions_lock:
+        if key not in _functions:
+            if payload is None:
+                return ()
+            _functions[key] = pickle.loads(payload)
+            if len(_functions) > _KEPT:
+                _functions.popitem(last=False)
+        _functions.move_to_end(key)
+        function = _functions[key]
+    return (function(pickle.loads(item)),)
+
+
+def _connect(executor: Any) -> tuple[Any, int]:
+    """An object with the standard `submit`, and how many tasks it runs at once."""
+    if executor is None:
+        return None, 1
+    distributed = sys.modules.get("distributed")  # whoever has a client has imported it
+    if distributed is not None and isinstance(executor, distributed.Client):
+        threads = sum(executor.nthreads().values())
+        return executor.get_executor(pure=False), threads or available_cores()
+    if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
+        raise ValueError(
+            "executor must be None, a concurrent.futures executor or a dask.distributed Client, "
+            f"not {executor!r}"
+        )
+    return executor, getattr(executor, "_max_workers", None) or available_cores()
+
+
+def _serialise(function: Callable[[Any], Any]) -> bytes:
+    try:
+        import cloudpickle
+    except ImportError:
+        from numba import cloudpickle
+    try:
+        return cloudpickle.dumps(function)
+    except Exception as error:
+        raise ValueError(
+            f"the model or the data cannot be sent to other processes ({error}). Keep open files, "
+            "locks and the like out of their functions, or use a ThreadPoolExecutor."
+        ) from error
+
+
+def for_workers(setup: Setup, executor: Any) -> Setup:
+    """`setup` with its backend as an object, since workers lack our registry; and with one thread
+    unless more were asked for, since the workers already fill the cores.
+    """
+    if executor is None:
+        return setup
+    return setup.changed(backend=setup.backend, threads=setup.options.threads or 1)
+
+
+class SharedSweeps:
+    """A `Problem.map_jobs` that divides the experiments among an executor's workers."""
+
+    def __init__(self, executor: Any, setup: Setup) -> None:
+        self._pool = Pool(executor, _Sweeper(for_workers(setup, executor)))
+
+    def __call__(self, problem: Problem, jobs: list[Job]) -> list[Any]:
+        # Each worker takes every n-th, as neighbours in a list tend to cost alike.
+        count = min(self._pool.workers, len(jobs))
+        shares = [(problem.layout, jobs[k::count]) for k in range(count)]
+        pieces: list[Any] = [None] * len(jobs)
+        for k, answers in self._pool.run(shares):
+            pieces[k::count] = [piece for piece, _, _ in answers]
+            for shot, (_, counts, steps) in zip(problem.shots[k::count], answers, strict=True):
+                shot.integrator._retired += counts
+                shot.integrator.steps += steps
+        return pieces
+
+
+class _Sweeper:
+    """Integrates experiments on a worker. A Problem serves one thread, so each builds its own."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._problems: dict[int, Problem] = {}
+
+    def __call__(self, share: tuple[str, list[Job]]) -> list[tuple[Any, Any, int]]:
+        """For each job: its piece, and the work counts and the steps that it took."""
+        (layout, jobs), thread, answers = share, threading.get_ident(), []
+        with np.errstate(all="ignore"):
+            if thread not in self._problems:
+                self._problems[thread] = Problem(self._setup)
+            problem = self._problems[thread]
+            for job in jobs:
+                shot = problem.shots[job[0]]
+                if getattr(shot, "layout", None) != layout:
+                    shot.use(layout)
+                counts, steps = problem.engine.counts(), shot.integrator.steps
+                piece = problem.run_job(job)
+                answers.append(
+                    (piece, problem.engine.counts() - counts, shot.integrator.steps - steps)
+                )
+        return answers

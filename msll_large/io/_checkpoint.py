@@ -1,0 +1,96 @@
+"""Checkpoints: files that belong to one problem, and hold how far its solution has come."""
+
+import dataclasses
+import os
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+from msll_large.io import _archive
+from msll_large.io._identity import differences, problem_identity
+from msll_large.io._records import from_record, to_record
+from msll_large.shooting._result import FitResult
+from msll_large.shooting._search import State
+from msll_large.shooting._setup import Setup
+from msll_large.shooting._solve import Snapshot
+
+# Writing may take this long, and beyond that this share of the run.
+_FREE_SECONDS, _SHARE = 0.25, 0.05
+
+
+class Checkpoint:
+    """A context manager. Whatever ends the block, the latest contents are on disk afterwards."""
+
+    def __init__(self, path: _archive.Path, work: str, identity: Mapping[str, Any]) -> None:
+        self.path, self.kind = _archive.checked_path(path, "checkpoint"), f"{work} checkpoint"
+        self._identity, self._unwritten = identity, False
+        self._started, self._spent = time.perf_counter(), 0.0
+        stored = self.stored(path, work)
+        self.contents: dict[str, Any] = {}
+        if stored is None:
+            self._write()  # a path that cannot be written is found now, not after the work
+            return
+        with _archive.damage_reported(self.path, self.kind):
+            self.contents = dict(stored["progress"])
+            differing = differences(stored["identity"], identity)
+        if differing:
+            raise ValueError(
+                f"the checkpoint {self.path} belongs to a different problem: it differs in "
+                f"{', '.join(differing)}. Delete it, or give another path, to start afresh."
+            )
+
+    @staticmethod
+    def stored(path: _archive.Path, work: str) -> dict[str, Any] | None:
+        """What the file holds; None if there is none, or an empty one as `tempfile` makes."""
+        path = _archive.checked_path(path, "checkpoint")
+        if not os.path.exists(path) or not os.path.getsize(path):
+            return None
+        return _archive.read(path, f"{work} checkpoint")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._unwritten:
+            self._write()
+
+    def keep(self, key: str, value: Any) -> None:
+        self._unwritten, self.contents[key] = True, value
+        if self._spent <= _FREE_SECONDS + _SHARE * (time.perf_counter() - self._started):
+            self._write()
+
+    def _write(self) -> None:
+        started = time.perf_counter()
+        whole = {"identity": self._identity, "progress": self.contents}
+        _archive.write(self.path, self.kind, whole)
+        self._unwritten = False
+        self._spent += time.perf_counter() - started
+
+
+class FitCheckpoint(Checkpoint):
+    """Holds the search after its latest iteration, and in the end the converged result."""
+
+    def __init__(self, path: _archive.Path, setup: Setup) -> None:
+        # Raising max_iter is how a fit that ran out of iterations is continued.
+        super().__init__(path, "fit", problem_identity(setup, ignoring=("max_iter",)))
+        self.result: FitResult | None = None
+        self.snapshot: Snapshot | None = None
+        with _archive.damage_reported(self.path, self.kind):
+            if "result" in self.contents:
+                self.result = from_record(self.contents["result"], setup)
+            elif search := self.contents.get("search"):
+                self.snapshot = _built(Snapshot, search | {"state": _built(State, search["state"])})
+
+    def observe(self, entry: dict[str, Any], take: Callable[[], Snapshot]) -> None:
+        snapshot = take()
+        self.keep("search", vars(snapshot) | {"state": vars(snapshot.state)})
+
+    def finish(self, result: FitResult) -> None:
+        if result.success:
+            self.contents.pop("search", None)
+            self.keep("result", to_record(result))
+
+
+def _built(kind: Any, values: Mapping[str, Any]) -> Any:
+    """Fields added since the file was written take their defaults; those dropped are ignored."""
+    return kind(**{f.name: values[f.name] for f in dataclasses.fields(kind) if f.name in values})
