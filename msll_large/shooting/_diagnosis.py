@@ -108,9 +108,7 @@ def combinations(search: Search, uncertainty: Uncertainty) -> list[dict[str, flo
     return [each for each in found if each] + [{unknowns.name(i): 1.0} for i in lost[~covered]]
 
 
-def doubts(
-    search: Search, uncertainty: Uncertainty, undetermined: list[dict[str, float]]
-) -> list[str]:
+def doubts(search: Search, undetermined: list[dict[str, float]]) -> list[str]:
     """Reasons not to take a converged fit at face value."""
     problem, point, found = search.problem, search.point, []
     if undetermined:
@@ -123,6 +121,21 @@ def doubts(
             f"The data do not determine everything: {'; '.join(ways[:5])}{'; ...' * (len(ways) > 5)}. "
             "Those errors are infinite. Fix one of each group, give it a prior, or measure more."
         )
+    dynamics = problem.engine.dynamics
+    p = problem.engine.extend(point.pieces[0].inputs.p)
+    moved = p.copy()
+    moved[problem.shots[0].searched] += 1e-3 * (1 + np.abs(p[problem.shots[0].searched]))
+    if not np.array_equal(dynamics.switch_times(p), dynamics.switch_times(moved)):
+        found.append(
+            "rhs switches at a time that depends on an estimated parameter. If rhs jumps there, that "
+            "parameter's estimate and error are not reliable: smooth the switch, or use profile()."
+        )
+    return found
+
+
+def misfits(search: Search) -> list[str]:
+    """Signs that the residuals are more than noise."""
+    problem, point, found = search.problem, search.point, []
     cause = "The model may be wrong, or this a local optimum (try more intervals or other starts)"
     for noise in problem.noises:
         squares = sum(point.rows[e].squares for e in noise.data) / noise.count
@@ -153,14 +166,5 @@ def doubts(
         found.append(
             f"The residuals are not noise: neighbours in time have a correlation of {product / power:.2f}, so the "
             f"standard errors are too small. {cause}; or see Noise(correlation_time=...)."
-        )
-    dynamics = problem.engine.dynamics
-    p = problem.engine.extend(point.pieces[0].inputs.p)
-    moved = p.copy()
-    moved[problem.shots[0].searched] += 1e-3 * (1 + np.abs(p[problem.shots[0].searched]))
-    if not np.array_equal(dynamics.switch_times(p), dynamics.switch_times(moved)):
-        found.append(
-            "rhs switches at a time that depends on an estimated parameter. If rhs jumps there, that "
-            "parameter's estimate and error are not reliable: smooth the switch, or use profile()."
         )
     return found

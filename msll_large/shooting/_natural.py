@@ -24,7 +24,7 @@ _LEAST_FRACTION = 1e-6
 class NaturalSearch(Search):
     _curvature = 0.0
 
-    def run(self, report: Callable[[Search, float, float], None]) -> Stop:
+    def run(self, report: Callable[..., None]) -> Stop:
         self.relaxation = ()
         self.state.damping = 0.0
         return super().run(report)
@@ -86,7 +86,8 @@ class NaturalSearch(Search):
                 in_noise = self.length(step) < 0.1
                 if level < norm or in_noise:
                     self._curvature *= not in_noise
-                    self.accept(trial, fraction * self.length(step), fraction)
+                    length, self.point = fraction * self.length(step), trial
+                    self.announce(length, fraction, math.inf)
                     return norm - level
                 if math.isfinite(self._curvature):
                     shorter = min(

@@ -102,7 +102,7 @@ class Problem:
         self.sweeps = self.linear_iterations = 0
         self.flows: list[LinearFlow] = []
         #: Runs `run_job` on a list of jobs; an executor may take its place.
-        self.map_jobs: Callable[[list[Job]], list[Any]] | None = None
+        self.map_jobs: Callable[[Problem, list[Job]], list[Any]] | None = None
         #: For each state, its range, and the weight at which a gap counts like an error in the data.
         self.state_sizes = self.gap_units = np.ones(self.size)
         self.signal = 1.0  # the norm of the weighted data
@@ -178,7 +178,7 @@ class Problem:
             (e, u, shot.node_times, nodes[e], accuracy, follow) for e, shot in enumerate(self.shots)
         ]
         pieces = []
-        for piece in self.map_jobs(jobs) if self.map_jobs else map(self.run_job, jobs):
+        for piece in self.map_jobs(self, jobs) if self.map_jobs else map(self.run_job, jobs):
             if isinstance(piece, IntegrationError):
                 raise piece
             pieces.append(piece)

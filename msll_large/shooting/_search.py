@@ -27,8 +27,11 @@ from msll_large.shooting._iterative import IterativeSystem
 from msll_large.shooting._problem import Point, Problem
 from msll_large.shooting._shot import BLOCKS, CARRIED, PROBES
 
-RELAXATION = (1.0, 10.0, 100.0, 1e3, 1e4)  # of a squared gap against a squared residual
+RELAXATION = (0.01, 0.1, 1.0, 10.0, 100.0, 1e3, 1e4)  # of a squared gap against a squared residual
+USUAL_STAGE = 2  # the looser ones are for a second attempt
 STAGE_GAIN = 0.03  # a stage ends when a step gains less than this share of its cost
+LEAP = 0.01  # and the next is skipped if its last step was predicted as well as this
+CLOSED = 0.05  # and all are, once the gaps cost this little beside the residuals
 STAGE_ITERATIONS = 25
 FIRST_DAMPING = 1e-3
 MAX_TRIALS = 30
@@ -36,13 +39,15 @@ MAX_AMPLIFICATION = 1e4  # beyond which condensing is not trusted
 RANK_THRESHOLD = 1e-6
 TIGHTEST_RTOL = 1e-11
 _MAX_LOG_STEP = 4.0
+_LEAST_FRACTION = 0.005  # of a step that closes gaps; at less, they will not close
 
 
 @dataclass
 class State:
     """What a search remembers beside its point: plain data, so that it can be stored."""
 
-    stage: int = 0
+    attempt: int = 0
+    stage: int = USUAL_STAGE
     stage_iterations: int = 0
     iterations: int = 0
     damping: float = FIRST_DAMPING  # the cost of a step of one scale, as a share of the squares
@@ -52,6 +57,7 @@ class State:
     last_length: float = math.inf
     stalls: int = 0
     ill_conditioned: bool = False
+    relaxed_u: Array | None = None  # at the end of the first stage
     scales: Array | None = None
     scale_limits: Array | None = None
 
@@ -81,11 +87,11 @@ class Search:
             self.tol = min(0.3, max(self.tol, 1e-3 * math.sqrt(sum(n.size for n in point.nodes))))
         several = any(len(shot.node_times) > 1 for shot in problem.shots)
         relaxed = several and problem.layout != CARRIED and _start.starts_from_data(problem)
-        self.relaxation = RELAXATION[: 3 if problem.layout == PROBES else None] * relaxed
+        self.relaxation = RELAXATION[: 5 if problem.layout == PROBES else None] * relaxed
         problem.calibrate(point)
 
-    def run(self, report: Callable[["Search", float, float], None]) -> Stop:
-        """`report` hears of each step, with its length and its fraction."""
+    def run(self, report: Callable[..., None]) -> Stop:
+        """`report` hears of each step, with its length, its fraction and the gaps' weight."""
         self._report = report
         try:
             while self.state.stage < len(self.relaxation):
@@ -236,14 +242,34 @@ class Search:
         gain = -2 * step.slope - step.curvature
         # If damping is what holds the step back, the gain exceeds the curvature by far.
         settled = gain < STAGE_GAIN * cost and gain < 3 * step.curvature
-        settled |= gain < 1e-4 * cost or cost < (state.rtol * problem.signal) ** 2
-        if not settled and state.stage_iterations < STAGE_ITERATIONS:
-            gained = self._descend(step, weights, last=False)
-            state.stage_iterations += 1
-            if gained is not None and gained > 0.1 * STAGE_GAIN * cost:
-                return
-        state.stage, state.stage_iterations = state.stage + 1, 0
-        state.damping = min(state.damping, FIRST_DAMPING)
+        if (
+            settled
+            or gain < 1e-4 * cost
+            or cost < (state.rtol * problem.signal) ** 2
+            or self._descend(step, weights, last=False) is None
+        ):
+            self._next_stage(weights, 1)
+
+    def _review_stage(self, step: Step, weights: Array, predicted: float, gained: float) -> None:
+        """After an undamped step that did just what was predicted, little is left to gain."""
+        state = self.state
+        state.stage_iterations += 1
+        cost = self.point.squares + self.gap_squares(self.point, weights)
+        surprise = abs(predicted - gained)
+        if predicted < 1.1 * step.curvature and surprise < STAGE_GAIN * cost:
+            self._next_stage(weights, 2 if surprise < LEAP * cost else 1)
+        elif gained < 0.1 * STAGE_GAIN * cost or state.stage_iterations >= STAGE_ITERATIONS:
+            self._next_stage(weights, 1)
+
+    def _next_stage(self, weights: Array, stride: int) -> None:
+        state, problem = self.state, self.problem
+        closed = self.gap_squares(self.point, weights) < CLOSED * self.point.squares
+        state.stage = (
+            len(self.relaxation) if closed and state.stage > USUAL_STAGE else state.stage + stride
+        )
+        if state.relaxed_u is None:
+            state.relaxed_u = self.point.u
+        state.stage_iterations, state.damping = 0, min(state.damping, FIRST_DAMPING)
         if problem.layout == BLOCKS and isinstance(problem.setup.options.intervals, str):
             self.point = _start.refine(problem, self.point)
 
@@ -289,7 +315,7 @@ class Search:
         final = self.final_rtol
         state.rtol = min(state.rtol, wanted if wanted > 4 * final else final)
         if self._descend(step, weights, last=True) is None:
-            if state.stalls > 6:
+            if state.stalls > 6 or (length > 10 and state.stalls):
                 raise Stop("stalled")
             state.stalls += 3
             state.damping, state.last_length = min(state.damping, 1.0), math.inf
@@ -406,10 +432,16 @@ class Search:
                 gained = point.cost - trial.cost + (before - left) * (state.penalty + before + left)
                 if weights is not None:
                     gained += self.gap_squares(point, weights) - self.gap_squares(trial, weights)
-                resolved = predicted > noise
+                resolved = (
+                    predicted > noise or attempt > 1 or before > 10 * math.sqrt(self.variance)
+                )
                 if gained > (1e-3 * predicted if resolved else -noise):
                     self._adapt_damping(step, gained / predicted if resolved else None, attempt)
-                    self.accept(trial, fraction * self.length(step), fraction)
+                    length, weight = fraction * self.length(step), self.gap_weight
+                    self.point = trial
+                    if not last and weights is not None:
+                        self._review_stage(step, weights, predicted, gained)
+                    self.announce(length, fraction, weight)
                     return gained
                 if trial.accuracy.rtol < 0.5 * point.accuracy.rtol and gained > -100 * noise:
                     again = self.trial(step, 0.0)  # the two costs cannot be compared
@@ -417,7 +449,7 @@ class Search:
                         self.point = again
                         step = self._damped_step(weights, last, fresh=True)
                         continue
-            if not predicted > 1e-15 * abs(point.cost):
+            if not predicted > 1e-15 * abs(point.cost) or fraction < _LEAST_FRACTION:
                 break
             self._raise_damping(step)
             self._limit_scales()
@@ -446,7 +478,13 @@ class Search:
         if state.scale_limits is not None:
             state.scale_limits = 3 * state.scale_limits
 
-    def accept(self, point: Point, length: float, fraction: float) -> None:
-        self.point, self.failure = point, None
+    @property
+    def gap_weight(self) -> float:
+        stage = self.state.stage
+        return self.relaxation[stage] if stage < len(self.relaxation) else math.inf
+
+    def announce(self, length: float, fraction: float, gap_weight: float) -> None:
+        """Count a step. The state is by now what the next iteration starts from."""
+        self.failure = None
         self.state.iterations += 1
-        self._report(self, length, fraction)
+        self._report(self, length, fraction, gap_weight)

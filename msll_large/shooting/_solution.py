@@ -21,6 +21,7 @@ from msll_large.shooting._uncertainty import Uncertainty
 
 _EAGER_ERRORS = 10  # each costs a matrix-free fit one more linear solve
 _MAX_DENSE_COVARIANCE = 3000
+WORK_COUNTS = "steps", "rejected_steps", "stiff_steps", "rhs_evaluations", "products", "sweeps"
 
 
 @dataclass
@@ -61,6 +62,8 @@ class Solution:
         self.setup, self._warm, self._active = setup, warm, active
         #: (u, node times, nodes) for each entry of the history; empty for a large problem.
         self.trail: list[Any] = []
+        self.misfits: list[str] = []  # why the residuals do not look like the noise
+        self.posterior = -math.inf  # the log of likelihood times prior
 
     def portable(self) -> "Solution":
         return Solution(self.setup, self._warm, self._active)
@@ -266,6 +269,10 @@ def conclude(
         and not np.any(search.system.norms)
     ):
         stop, converged = Stop("flat"), False
+    solution.misfits = _diagnosis.misfits(search) if converged else []
+    solution.posterior = uncertainty.log_likelihood - (
+        0.0 if point.prior is None else 0.5 * point.prior[0] @ point.prior[0]
+    )
     active = {}
     if step is not None and step.multipliers is not None and len(uncertainty.active):
         labels = [label[0] for constraints in problem.constraints for label in constraints.labels]
@@ -306,7 +313,7 @@ def conclude(
         success=converged,
         status=stop.status,
         message=_diagnosis.message(search, stop),
-        warnings=_diagnosis.doubts(search, uncertainty, combinations) if converged else [],
+        warnings=_diagnosis.doubts(search, combinations) + solution.misfits if converged else [],
         iterations=search.state.iterations,
         fixed=tuple(model.params[j] for j in np.flatnonzero(~searched.any(axis=0))),
         log=tuple(model.params[j] for j in estimated if setup.log[j]),

@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import logging
-import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,7 +18,8 @@ from msll_large.shooting._problem import Job, Problem, is_single
 from msll_large.shooting._result import FitResult
 from msll_large.shooting._search import Search, State, Stop, first_rtol
 from msll_large.shooting._setup import Setup
-from msll_large.shooting._solution import WarmStart, conclude, resume_at, unstarted
+from msll_large.shooting._shot import BLOCKS
+from msll_large.shooting._solution import WORK_COUNTS, WarmStart, conclude, resume_at, unstarted
 
 _logger = logging.getLogger("msll_large")
 
@@ -49,7 +49,7 @@ def solve(
     warm: WarmStart | None = None,
     resume: Snapshot | None = None,
     observers: Sequence[Observer] = (),
-    map_jobs: Callable[[list[Job]], list[Any]] | None = None,
+    map_jobs: Callable[[Problem, list[Job]], list[Any]] | None = None,
 ) -> FitResult:
     """`fit` without its warnings.
 
@@ -62,7 +62,7 @@ def solve(
         problem.map_jobs = map_jobs
         _require_enough_data(problem)
         prepared = time.perf_counter()
-        result = _Run(problem, observers).result(warm, resume)
+        result = _Run(problem, observers).best_result(warm, resume)
     result.stats |= {"setup_seconds": prepared - started, "seconds": time.perf_counter() - started}
     return result
 
@@ -87,30 +87,74 @@ class _Run:
         self._history: list[dict[str, Any]] = []
         self._trail: list[tuple[Array, list[Array], list[Array]]] = []
 
-    def result(self, warm: WarmStart | None, resume: Snapshot | None) -> FitResult:
+    def best_result(self, warm: WarmStart | None, resume: Snapshot | None) -> FitResult:
+        """Search, and where that ends badly, search again from another start."""
         try:
             if resume:
                 search = self._resume(resume)
             else:
-                search = resume_at(self._problem, warm) if warm else self._begin()
-                self._history.append(_entry(search, 0.0, 0.0))
+                search = resume_at(self._problem, warm) if warm else self._begin(State())
+                self._record(search, 0.0, 0.0, search.gap_weight)
         except IntegrationError as error:
             return unstarted(self._problem, error)
-        self._remember(search)
+        results = [self._finish(search)]
+        for attempt in () if warm else range(search.state.attempt + 1, 3):
+            if self._is_settled(max(results, key=_merit)):
+                break
+            with contextlib.suppress(IntegrationError):
+                if again := self._begin_again(attempt, search):
+                    results.append(self._finish(again))
+        best = max(results, key=_merit)
+        best.iterations, best.stats["attempts"] = len(self._history) - 1, len(results)
+        for key in WORK_COUNTS if len(results) > 1 else ():
+            best.stats[key] = sum(result.stats[key] for result in results)
+        return best
+
+    def _finish(self, search: Search) -> FitResult:
         return conclude(search, search.run(self._report), self._history, self._trail)
+
+    def _is_settled(self, result: FitResult) -> bool:
+        """Whether no other start is worth trying. Large problems are left to the user."""
+        if self._natural or self._problem.layout != BLOCKS or self._problem.is_large:
+            return True
+        spent = len(self._history) > self._problem.setup.max_iter
+        return (
+            spent
+            or result.status in ("stopped", "infeasible")
+            or (result.success and not result._solution.misfits)
+        )
 
     def _search(self, point: Any, state: State) -> Search:
         return (NaturalSearch if self._natural else Search)(self._problem, point, state)
 
-    def _begin(self) -> Search:
+    def _begin(self, state: State) -> Search:
         problem = self._problem
-        state = State(rtol=first_rtol(problem))
+        state.rtol = first_rtol(problem)
         accuracy = problem.accuracy(state.rtol)
-        if is_single(self._intervals) and not self._natural:
+        if is_single(self._intervals) and not self._natural and not state.attempt:
             with contextlib.suppress(IntegrationError):
                 return self._search(_start.first_point(problem, 1, accuracy), state)
             self._intervals = "auto"  # one interval blows up: split it
         return self._search(_start.first_point(problem, self._intervals, accuracy), state)
+
+    def _begin_again(self, attempt: int, first: Search) -> Search | None:
+        """Nodes that were led astray while p was still far off are the usual cause of failure.
+
+        So they start from the data again, now with the p of the first stage and with continuity
+        looser still. The last resort, if the intervals are ours to choose, is single shooting.
+        """
+        setup, found = first.problem.setup, first.state.relaxed_u
+        if attempt == 1 and found is not None:
+            self._problem = Problem(setup)
+            self._problem.start = np.where(
+                first.problem.unknowns.is_state, self._problem.start, found
+            )
+        elif attempt == 2 and isinstance(setup.options.intervals, str):
+            self._problem, self._intervals = Problem(setup), 1
+        else:
+            return None
+        self._problem.map_jobs = first.problem.map_jobs
+        return self._begin(State(attempt, stage=0, iterations=len(self._history) - 1))
 
     def _resume(self, snapshot: Snapshot) -> Search:
         problem = self._problem
@@ -139,31 +183,35 @@ class _Run:
             list(self._history),
         )
 
-    def _remember(self, search: Search) -> None:
-        """Keep the iterates of a small problem, so that they can be drawn."""
-        if not self._problem.is_large:
+    def _record(self, search: Search, step: float, fraction: float, gap_weight: float) -> None:
+        self._history.append(_entry(search, step, fraction, gap_weight))
+        if not self._problem.is_large:  # the iterates are kept so that they can be drawn
             times = [shot.node_times for shot in self._problem.shots]
             self._trail.append((search.point.u, times, search.point.nodes))
 
-    def _report(self, search: Search, step: float, fraction: float) -> None:
-        entry = _entry(search, step, fraction)
-        self._history.append(entry)
-        self._remember(search)
+    def _report(self, search: Search, step: float, fraction: float, gap_weight: float) -> None:
+        self._record(search, step, fraction, gap_weight)
+        entry = self._history[-1]
         _logger.debug("%s", entry)
         answers = [observer(entry, lambda: self._snapshot(search)) for observer in self._observers]
         if any(answer is True or answer is np.True_ for answer in answers):
             raise Stop("stopped")
 
 
-def _entry(search: Search, step: float, fraction: float) -> dict[str, Any]:
-    state, point, relaxed = search.state, search.point, search.state.stage < len(search.relaxation)
+def _merit(result: FitResult) -> tuple[bool, float]:
+    """Convergence first, then the likelihood; rounded, so that a tie goes to the first attempt."""
+    return result.success, round(result._solution.posterior, 2)
+
+
+def _entry(search: Search, step: float, fraction: float, gap_weight: float) -> dict[str, Any]:
+    state, point = search.state, search.point
     errors = [piece.errors.rows[:, 0] for piece in point.pieces]
     return {
         "iteration": state.iterations,
         "p": point.pieces[0].inputs.p.copy(),
         "ssr": sum(float(error @ error) for error in errors),
         "max_gap": point.max_gap,
-        "gap_weight": search.relaxation[state.stage] if relaxed else math.inf,
+        "gap_weight": gap_weight,
         "step": step,
         "fraction": fraction,
         "damping": state.damping,
