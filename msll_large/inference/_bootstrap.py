@@ -1,0 +1,195 @@
+"""The parametric bootstrap: refits to data drawn from the fitted model and its noise."""
+
+import functools
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msll_large import _checks
+from msll_large._executors import for_workers
+from msll_large._typing import Array
+from msll_large.inference._study import Outcome, Study, describe_error, each, read_level, read_seed
+from msll_large.io._archive import Path
+from msll_large.io._identity import problem_identity
+from msll_large.io._results import fitted_setup
+from msll_large.shooting._diagnosis import FitWarning
+from msll_large.shooting._noise import _HUBER, _HUBER_CORE, _HUBER_MASS, _STUDENT
+from msll_large.shooting._result import FitResult
+from msll_large.shooting._setup import Setup
+from msll_large.shooting._solution import WarmStart, warm_start
+from msll_large.shooting._solve import solve
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Bootstrap:
+    """The estimates from each refit that converged. Arrays are in the model's order."""
+
+    param_names: tuple[str, ...]
+    #: The original estimates.
+    p: Array
+    #: One row for each refit. A local parameter appears as its mean over the experiments.
+    samples: Array
+    #: {name: (refits, experiments)}, for the local parameters.
+    local: dict[str, Array]
+    #: Infinite where the data do not determine a parameter: refits would merely leave it be.
+    stderr: Array
+    #: How many refits did not converge, and are left out.
+    failed: int
+
+    def confint(self, level: float = 0.95) -> Array:
+        """Percentile intervals, one row (lower, upper) for each parameter."""
+        tail = (1 - read_level(level)) / 2
+        if not len(self.samples):
+            return np.full((len(self.p), 2), np.nan)
+        ends = np.quantile(self.samples, [tail, 1 - tail], axis=0).T
+        return np.where(np.isinf(self.stderr)[:, None], [-np.inf, np.inf], ends)
+
+    def summary(self) -> str:
+        """A readable report."""
+        width = max(map(len, self.param_names), default=0)
+        lines = [
+            f"{len(self.samples)} refits converged, and {self.failed} did not.",
+            "",
+            f"{'':{width}}  {'estimate':>12}  {'std. error':>10}  {'95% interval':>25}",
+        ]
+        rows = zip(self.param_names, self.p, self.stderr, self.confint(), strict=True)
+        for name, value, error, (lower, upper) in rows:
+            lines.append(
+                f"{name:{width}}  {value:12.6g}  {error:10.3g}  {lower:12.5g} {upper:12.5g}"
+            )
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return f"Bootstrap({len(self.samples)} samples of {_checks.listed(self.param_names)})"
+
+
+def bootstrap(
+    result: FitResult,
+    samples: int,
+    *,
+    seed: int | np.random.Generator | None = 0,
+    executor: Any = None,
+    checkpoint: Path | None = None,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """Refit `samples` data sets, drawn from the fitted model with the fitted noise.
+
+    The noise has the kind, size, correlations and tails that the experiments describe; missing
+    data stay missing. `executor` and `checkpoint` are as in `multistart`. A checkpoint may be
+    resumed with more `samples`.
+    """
+    setup = fitted_setup(result)
+    count, seed = _checks.count(samples, "samples", 2), read_seed(seed, checkpoint, "bootstrap")
+    if setup.model_error is not None:
+        raise ValueError(
+            "bootstrap cannot draw the jumps that model_error allows, and would give errors that "
+            "are too small; use profile"
+        )
+    sources = noise_sources(result)
+    work = functools.partial(
+        _refit, for_workers(setup, executor), warm_start(result), sources, seed
+    )
+    with Study(
+        "bootstrap", work, lambda: problem_identity(setup) | {"seed": seed},
+        total=count, executor=executor, checkpoint=checkpoint, progress=progress,
+    ) as study:  # fmt: skip
+        outcomes = study.run({str(index): index for index in range(count)})
+
+    good = [outcome for outcome in outcomes if outcome["status"] == "converged"]
+    if len(good) < count:
+        first = next(outcome for outcome in outcomes if outcome["status"] != "converged")
+        warnings.warn(
+            f"{count - len(good)} of {count} refits did not converge and are left out, so the "
+            f"spread may be too small. The first: {first['message']}",
+            FitWarning,
+            stacklevel=2,
+        )
+    values = np.array([outcome["p"] for outcome in good]).reshape(len(good), len(result.p))
+    spread = (values - result.p).std(axis=0, ddof=1) if len(good) > 1 else np.nan * result.p
+    return Bootstrap(
+        param_names=result.param_names,
+        p=result.p.copy(),
+        samples=values,
+        local={name: np.array([one["local"][name] for one in good]) for name in result.local},
+        stderr=np.where(np.isinf(result.stderr), np.inf, spread),
+        failed=count - len(good),
+    )
+
+
+@dataclass
+class NoiseSource:
+    """Draws one experiment's data. `noise` is its entry of `FitResult.noise`."""
+
+    t: Array
+    fitted: Array  # NaN where nothing is measured
+    sigma: Array
+    noise: dict[str, Any]
+
+    def draw(self, random: np.random.Generator) -> Array:
+        noise, table = self.noise, self.fitted.reshape(len(self.t), -1)
+        errors = _standard_errors(noise["loss"], table.shape, random)
+        if noise["correlation_time"] is not None:
+            order = self.t.argsort(kind="stable")
+            memories = np.exp(-np.diff(self.t[order]) / noise["correlation_time"])
+            for earlier, later, memory in zip(order, order[1:], memories, strict=False):
+                errors[later] = memory * errors[earlier] + math.sqrt(1 - memory**2) * errors[later]
+        if noise["covariance"] is not None:
+            errors = errors @ np.linalg.cholesky(noise["covariance"]).T
+        else:
+            errors *= (
+                self.sigma.reshape(table.shape) if self.sigma.size == table.size else self.sigma
+            )
+        if noise["kind"] == "normal":
+            return self.fitted + errors.reshape(self.fitted.shape)
+        factors = np.exp(errors) if noise["kind"] == "lognormal" else 1 + errors
+        return self.fitted * factors.reshape(self.fitted.shape)
+
+
+def noise_sources(result: FitResult) -> list[NoiseSource]:
+    times, fitted = each(result.t), each(result.fitted)
+    sigmas = result.sigma if isinstance(result.sigma, list) else [result.sigma] * len(times)
+    noises = {e: noise for noise in result.noise for e in noise["experiments"]}
+    return [
+        NoiseSource(t, fitted[e], np.asarray(sigmas[e]), noises[e]) for e, t in enumerate(times)
+    ]
+
+
+def _standard_errors(loss: str, shape: tuple[int, ...], random: np.random.Generator) -> Array:
+    """Independent draws from the density that is proportional to exp(-loss / 2)."""
+    if loss == "student":
+        return random.standard_t(_STUDENT, shape)
+    if loss == "squared":
+        return random.standard_normal(shape)
+    from scipy.special import ndtr, ndtri
+
+    # Huber's density is normal in its core, and exponential in its tails.
+    core = ndtri(random.uniform(0.5, ndtr(_HUBER), shape))
+    tails = _HUBER + random.exponential(1 / _HUBER, shape)
+    sizes = np.where(random.random(shape) < _HUBER_CORE / _HUBER_MASS, core, tails)
+    return sizes * random.choice([-1.0, 1.0], shape)
+
+
+def _refit(
+    setup: Setup, warm: WarmStart, sources: list[NoiseSource], seed: int, index: int
+) -> Outcome:
+    random = np.random.default_rng([seed, index])  # the same wherever and whenever it runs
+    try:
+        data = [
+            experiment._replace(z=source.draw(random))
+            for experiment, source in zip(setup.experiments, sources, strict=True)
+        ]
+        drawn = setup.changed(data=data[0] if setup.single else data)
+        result = solve(drawn, warm=warm)
+        if not result.success:
+            result = solve(drawn)
+    except Exception as error:
+        return {"status": "error", "message": describe_error(error)}
+    return {
+        "status": result.status,
+        "message": result.message,
+        "p": result.p,
+        "local": result.local,
+    }

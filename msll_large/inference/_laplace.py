@@ -1,0 +1,129 @@
+"""The marginal likelihood of a mixed model, linearised at the subjects' present estimates.
+
+Subject i has the parameters phi_i = mean + spread * b_i, with b_i standard normal. Its weighted
+residuals are taken as linear, r_i + Z_i (phi_i - present phi_i) + X_i (change in all else), so the
+integral over b_i is Gaussian, and -2 log likelihood is
+
+    the least over b, mean and all else of  sum |residuals|^2 + |b|^2,
+    plus  sum log det(I + spread Z_i' Z_i spread),  plus the noise's own normalising terms.
+
+Where phi_i is the mode, this is Laplace's approximation with the Gauss-Newton Hessian. Working
+in b, not phi, lets a spread be zero. Each subject's unknowns are eliminated separately, so the
+cost is linear in their number.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msll_large._typing import Array, Indices
+from msll_large.shooting._problem import Point, Problem
+
+_RANK = 1e-10  # of an eigenvalue of the scaled information, against the largest
+_NULL_SHARE = 1e-4  # of an unknown in the null space, beyond which it is undetermined
+
+
+@dataclass
+class Weighed:
+    """The subjects' data at one size of the noise."""
+
+    products: Array  # for each subject M'M, where M is [r, Z, own columns, shared columns]
+    deviance: float  # -2 log likelihood of the data, given the subjects' present parameters
+
+
+@dataclass
+class Marginal:
+    deviance: float  # as it is now, without the priors
+    gain: float  # by how much moving the mean and the fixed effects would lower it
+    step: Array  # that move: of the mean, then of the shared unknowns
+    information: Array  # about the same
+
+
+class LinearMixedModel:
+    def __init__(self, problem: Problem, point: Point, random: Indices) -> None:
+        """`point` is by single shooting. u[random[i]] are subject i's random parameters."""
+        self._problem, self._point, self._random = problem, point, random
+        unknowns, count = problem.unknowns, random.shape[1]
+        free = (point.u > unknowns.bounds[0]) & (point.u < unknowns.bounds[1])
+        is_shared = np.zeros(unknowns.count, bool)
+        where = unknowns.of_parameter[:, ~problem.setup.local]
+        is_shared[where[where >= 0]] = True
+        free[random] = False
+        #: Where u holds the shared unknowns that are not at a bound.
+        self.shared = np.flatnonzero(is_shared & free)
+        own = [columns[(free & ~is_shared)[columns]] for columns in unknowns.columns]
+        self._first_shared = 1 + count + max(map(len, own))
+        self._width = self._first_shared + len(self.shared)
+        # For each subject: the unknowns behind the columns of M, and those columns.
+        self._layouts = []
+        for e, columns in enumerate(unknowns.columns):
+            shared = np.flatnonzero(np.isin(self.shared, columns))
+            indices = np.concatenate([random[e], own[e], self.shared[shared]])
+            places = np.r_[1 : 1 + count + len(own[e]), self._first_shared + shared]
+            sources = 2 + (indices[:, None] == columns).argmax(axis=1)
+            self._layouts.append((np.r_[0, sources], np.r_[0, places]))
+        self._priors = self._prior_products(own)
+
+    def _prior_products(self, own: list[Indices]) -> Array:
+        """Each prior is on one unknown. Those on shared ones are counted with the first subject."""
+        products = np.zeros((len(own), self._width, self._width))
+        if self._point.prior is not None:
+            residuals, jacobian = self._point.prior
+            slopes, curvatures = jacobian.T @ residuals, jacobian.power(2).sum(axis=0)
+            first_own = 1 + self._random.shape[1]
+            groups = [(e, first_own, indices) for e, indices in enumerate(own)]
+            for e, first, indices in [*groups, (0, self._first_shared, self.shared)]:
+                places = first + np.arange(len(indices))
+                products[e, places, places] = curvatures[indices]
+                products[e, 0, places] = products[e, places, 0] = slopes[indices]
+        return products
+
+    def weigh(self) -> Weighed:
+        """With the noise as the problem now has it."""
+        problem, products = self._problem, self._priors.copy()
+        point = problem.weigh(self._point, information=True)
+        for product, rows, (sources, places) in zip(
+            products, point.rows, self._layouts, strict=True
+        ):
+            matrix = rows.rows[:, sources]
+            matrix = matrix if rows.mixing is None else rows.mixing @ matrix
+            # Rows weighed for their information hold the same gradient, as the loss is squared.
+            product[places[:, None], places] += matrix.T @ matrix
+        return Weighed(products, -2 * problem.log_likelihood(point))
+
+    def resolution(self, weighed: Weighed) -> Array:
+        """For each random parameter, the error with which a typical subject's data tell it."""
+        count = self._random.shape[1]
+        return weighed.products.diagonal(axis1=1, axis2=2)[:, 1 : 1 + count].mean(axis=0) ** -0.5
+
+    def marginal(self, weighed: Weighed, mean: Array, spread: Array) -> Marginal:
+        subjects, count = self._random.shape
+        effects, inner = slice(1, 1 + count), slice(1, self._first_shared)
+        # From [1, b, own, shared, change of the mean] to the columns of M.
+        change = np.tile(np.eye(self._width, self._width + count), (subjects, 1, 1))
+        change[:, effects, 0] = mean - self._point.u[self._random]
+        change[:, effects, effects] = np.diag(spread)
+        change[:, effects, self._width :] = np.eye(count)
+        whole = change.mT @ weighed.products @ change
+        whole[:, effects, effects] += np.eye(count)
+        determinant = np.linalg.slogdet(whole[:, effects, effects])[1].sum()
+
+        outer = np.r_[0, self._width : self._width + count, self._first_shared : self._width]
+        coupling = whole[:, inner][:, :, outer]
+        eliminated = coupling.mT @ pseudoinverse(whole[:, inner, inner])[0] @ coupling
+        reduced = (whole[:, outer[:, None], outer] - eliminated).sum(axis=0)
+        squares = reduced[0, 0] - weighed.products[:, 0, 0].sum()
+        step = -pseudoinverse(reduced[1:, 1:])[0] @ reduced[1:, 0]
+        deviance = weighed.deviance + squares + determinant
+        return Marginal(float(deviance), -float(step @ reduced[1:, 0]), step, reduced[1:, 1:])
+
+
+def pseudoinverse(matrices: Array) -> tuple[Array, Array]:
+    """Of symmetric matrices in any units; and for each unknown, whether it is undetermined."""
+    diagonal = matrices.diagonal(axis1=-2, axis2=-1)
+    units = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
+    scaling = units[..., :, None] * units[..., None, :]
+    values, vectors = np.linalg.eigh(matrices * scaling)
+    kept = values > _RANK * values[..., -1:]
+    inverse = vectors * (kept / np.where(kept, values, 1.0))[..., None, :] @ vectors.mT
+    return inverse * scaling, (vectors**2 * ~kept[..., None, :]).sum(axis=-1) > _NULL_SHARE
