@@ -20,3 +20,8 @@ def fit(w: Workload, *, guess=None, sigma=None, **options) -> ms.FitResult:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ms.FitWarning)
         return ms.fit(model_of(w), data, w.p_start, progress=False, **options)
+
+
+def finds_truth(result: ms.FitResult, w: Workload) -> bool:
+    """A fit in a wrong minimum converges too, but blames its misfit on the noise."""
+    return bool(result.success and abs(result.sigma / w.sigma - 1) <= 0.25)

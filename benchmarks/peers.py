@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
+from benchmarks.sensitivities import five_diagonals, sensitivity_system
 from benchmarks.workloads import Array, Workload
 
 Solve = Callable[[], Array]
@@ -23,15 +24,31 @@ RTOL, ATOL = 1e-5, 1e-7
 STOP = {"xtol": 1e-5, "ftol": 1e-7, "x_scale": "jac"}
 
 
+class _CloseEnough(Exception):
+    """Carries the estimate out of least_squares."""
+
+
 def _gauss_newton(both: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
-    """SciPy's trust region on a function that returns residuals and Jacobian together."""
+    """SciPy's trust region on a function that returns residuals and Jacobian together.
+
+    Its own tests would go on far inside the statistical error. So once the Gauss-Newton step
+    is under a standard error, that step is taken, without another integration.
+    """
     last = {}
 
     def residuals(p):
-        r, last["jacobian"] = both(p)
+        r, jacobian = both(p)
+        last["jacobian"] = jacobian
+        if np.isfinite(r).all() and np.isfinite(jacobian).all():
+            step = np.linalg.lstsq(jacobian, -r)[0]
+            if np.sum((jacobian @ step) ** 2) < np.mean(r**2):
+                raise _CloseEnough(p + step)
         return r
 
-    return least_squares(residuals, start, lambda p: last["jacobian"], **STOP).x
+    try:
+        return least_squares(residuals, start, lambda p: last["jacobian"], **STOP).x
+    except _CloseEnough as reached:
+        return reached.args[0]
 
 
 def _grid(w: Workload) -> Array:
@@ -144,56 +161,40 @@ def casadi_cvodes(w: Workload, linear: str = "gmres") -> Solve:
 
 
 def sundials_expert(w: Workload) -> Solve:
-    """CVODE (BDF, GMRES) on the Brusselator, its sensitivity equations derived and compiled."""
-    import numba
+    """CVODE (BDF, GMRES) on sensitivity equations that were derived by hand and compiled."""
     from sksundae.cvode import CVODE
 
-    d, laplacian = len(w.x0_true), w.extra["laplacian"]
-    csr = laplacian.indptr.view(np.uint32), laplacian.indices.view(np.uint32), laplacian.data
-
-    @numba.njit(fastmath=True)
-    def rates(y, out, p, indptr, indices, values):  # y[cell] = u, du/dp, v, dv/dp
-        y, out, spread = y.reshape(-1, 10), out.reshape(-1, 10), np.empty(10)
-        for i in range(len(y)):
-            spread[:] = 0
-            for k in range(indptr[i], indptr[i + 1]):
-                for c in range(10):
-                    spread[c] += values[k] * y[indices[k], c]
-            u, v = y[i, 0], y[i, 5]
-            conversion = u * u * v - p[1] * u
-            out[i, 0] = p[0] - u + conversion + p[2] * spread[0]
-            out[i, 5] = -conversion + p[3] * spread[5]
-            for c in range(1, 5):
-                change = (2 * u * v - p[1]) * y[i, c] + u * u * y[i, 5 + c] - (c == 2) * u
-                out[i, c] = change - y[i, c] + p[2] * spread[c]
-                out[i, 5 + c] = -change + p[3] * spread[5 + c]
-            out[i, 1] += 1
-            out[i, 3] += spread[0]
-            out[i, 9] += spread[5]
-
-    y0 = np.zeros((d // 2, 10))
-    y0[:, 0], y0[:, 5] = w.x0_true.reshape(2, -1)
-    rates(y0.ravel(), np.empty(y0.size), w.p_start, *csr)
+    system = sensitivity_system(w)
 
     def evaluate(p):
         solver = CVODE(
-            lambda t, y, out: rates(y, out, p, *csr),
-            rtol=RTOL, atol=np.tile([ATOL, 1e-2, 1e-2, 1, 1], d), linsolver="gmres",
-            max_num_steps=100_000,
+            lambda t, y, out: system.rates(y, out, p),
+            rtol=RTOL, atol=system.atol(RTOL), linsolver="gmres", max_num_steps=100_000,
         )  # fmt: skip
-        y = solver.solve(_grid(w), y0.ravel()).y.reshape(-1, d // 2, 10)[1:, w.observed]
-        return (y[..., 0] - w.z).ravel(), y[..., 1:5].reshape(-1, 4)
+        return system.read(solver.solve(_grid(w), system.y0).y[1:])
 
     return lambda: _gauss_newton(evaluate, w.p_start)
 
 
-def diffrax_single(w: Workload) -> Solve:
-    """Compiled Tsit5 with forward-mode derivatives, on the Brusselator as a stencil."""
-    import diffrax
-    import jax
+def scipy_expert(w: Workload, rtol: float = 1e-4, method: str = "RK23") -> Solve:
+    """solve_ivp's explicit steps on the same compiled equations: hard to beat until stiff."""
+    system = sensitivity_system(w)
+
+    def rates(t, y, p):
+        out = np.empty_like(y)
+        system.rates(y, out, p)
+        return out
+
+    def evaluate(p):
+        options = {"t_eval": w.t, "args": (p,), "rtol": rtol, "atol": system.atol(rtol)}
+        return system.read(solve_ivp(rates, (0, w.t[-1]), system.y0, method, **options).y.T)
+
+    return lambda: _gauss_newton(evaluate, w.p_start)
+
+
+def _brusselator_stencil(w: Workload):
     import jax.numpy as jnp
 
-    jax.config.update("jax_enable_x64", True)
     n = round((len(w.x0_true) / 2) ** 0.5)
 
     def rhs(t, x, p):
@@ -203,10 +204,37 @@ def diffrax_single(w: Workload) -> Solve:
         conversion = u * u * v - p[1] * u
         return jnp.stack([p[0] - u + conversion + p[2] * lu, -conversion + p[3] * lv])
 
+    return rhs, w.x0_true.reshape(2, n, n)
+
+
+def _plume_stencil(w: Workload):
+    import jax.numpy as jnp
+
+    d, n = len(w.x0_true), round(len(w.x0_true) ** 0.5)
+    diffusion, advection = (five_diagonals(w.extra[key]) for key in ("diffusion", "advection"))
+
+    def rhs(t, u, p):
+        padded = jnp.pad(u, n)
+        around = [padded[n + offset : n + offset + d] for offset in (-n, -1, 0, 1, n)]
+        spread, carried = (sum(map(jnp.multiply, m, around)) for m in (diffusion, advection))
+        return p[0] * spread + p[1] * carried + p[2] * u * (1 - u)
+
+    return rhs, w.x0_true
+
+
+def diffrax_single(w: Workload) -> Solve:
+    """Compiled explicit steps with forward-mode derivatives, on the model as a stencil."""
+    import diffrax
+    import jax
+    import jax.numpy as jnp
+
+    jax.config.update("jax_enable_x64", True)
+    rhs, x0 = (_plume_stencil if "advection" in w.extra else _brusselator_stencil)(w)
+
     def residuals(p):
         path = diffrax.diffeqsolve(
             diffrax.ODETerm(rhs), diffrax.Tsit5(), 0.0, w.t[-1], None,
-            jnp.asarray(w.x0_true).reshape(2, n, n), p,
+            jnp.asarray(x0), p,
             saveat=diffrax.SaveAt(ts=w.t, fn=lambda t, x, p: x.ravel()[w.observed]),
             stepsize_controller=diffrax.PIDController(RTOL, ATOL, pcoeff=0.3, icoeff=0.3),
             adjoint=diffrax.ForwardMode(), max_steps=1_000_000, throw=False,

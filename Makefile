@@ -1,0 +1,51 @@
+# Each target makes the environment that it needs, and makes it again when pyproject.toml changes.
+# ARGS goes to the tool, as in: make test ARGS="-k krylov"
+
+PYTHON ?= python3
+VENV ?= .venv
+ARGS ?=
+
+EXTRAS_test = [test]
+EXTRAS_lint = [lint,all]
+EXTRAS_bench = [bench]
+EXTRAS_compare = [peers]
+EXTRAS_paper = [plot]
+
+.PHONY: demo test lint bench compare paper robustness clean
+.PRECIOUS: $(VENV)-%/ready
+
+demo: $(VENV)-demo/ready
+	$(<D)/bin/msll demo $(ARGS)
+
+# Without the warm-up, both workers would compile the same kernels at once.
+test: $(VENV)-test/ready
+	$(<D)/bin/python -m benchmarks.warm_up
+	OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m pytest -n 2 $(ARGS)
+
+lint: $(VENV)-lint/ready
+	$(<D)/bin/ruff check .
+	$(<D)/bin/ruff format --check .
+	$(<D)/bin/mypy
+
+bench: $(VENV)-bench/ready
+	$(<D)/bin/python -m benchmarks.warm_up
+	$(<D)/bin/asv machine --yes > /dev/null
+	$(<D)/bin/asv run --python=same --show-stderr $(ARGS)
+
+compare: $(VENV)-compare/ready
+	$(<D)/bin/python -m benchmarks.warm_up
+	$(<D)/bin/python -m benchmarks.compare $(ARGS)
+
+paper: $(VENV)-paper/ready
+	OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m benchmarks.paper $(ARGS)
+
+robustness: $(VENV)-demo/ready
+	OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m benchmarks.robustness $(ARGS)
+
+clean:
+	rm -rf $(VENV)-* .asv .bench_cache build dist
+
+$(VENV)-%/ready: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".$(EXTRAS_$*)"
+	touch $@
