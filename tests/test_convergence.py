@@ -1,0 +1,118 @@
+"""Poor starts and chaotic records: a few seeds of each workload, with default settings."""
+
+import numpy as np
+import pytest
+from core_models import path
+
+import msll_large as ms
+from benchmarks import workloads
+
+
+def fit(workload, **options):
+    model = ms.Model(workload.rhs, len(workload.x0_true), len(workload.p_true), observe=workload.observed)
+    data = ms.Experiment(workload.t, workload.z, t0=0, x0=workload.x0_true if workload.x0_known else None)
+    return ms.fit(model, data, workload.p_start, **{"intervals": workload.intervals} | options)
+
+
+def finds_truth(result, workload):
+    return result.success and abs(result.sigma / workload.sigma - 1) < 0.25
+
+
+def assert_finds_truth(result, workload):
+    assert finds_truth(result, workload), result.summary()
+    np.testing.assert_array_less(np.abs(result.p - workload.p_true), 4 * result.stderr)
+    assert result.max_gap < (1e-5 if len(workload.x0_true) < 200 else 1e-2)
+
+
+#: Cramér-Rao bounds for seed 0: of the parameters, then of x0.
+BOUNDS = {
+    "henon_heiles": [0.020, 0.082, 0.41, 0.025, 0.023, 0.011, 0.013],
+    "fitzhugh_nagumo": [0.0060, 0.047, 0.013, 0.024, 0.022],
+    "rikitake": [0.0006, 0.0011, 0.023, 0.018, 0.042],
+}
+
+
+@pytest.mark.parametrize("options", [{}, {"intervals": "auto"}], ids=["the paper's", "auto"])
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("name", BOUNDS)
+def test_the_papers_examples_from_its_starts(name, seed, options):
+    workload = getattr(workloads, name)(seed)
+    result = fit(workload, **options)
+    assert_finds_truth(result, workload)
+    assert not result.warnings
+    if seed == 0:
+        assert np.r_[result.stderr, result.x0_stderr] == pytest.approx(BOUNDS[name], rel=0.35)
+
+
+@pytest.mark.filterwarnings("ignore::msll_large.FitWarning")
+@pytest.mark.parametrize("name", BOUNDS)
+def test_the_papers_own_settings_mostly_converge(name):
+    options = {"damping": "natural", "scheme": "ll2", "solver": "condensed", "backend": "pade", "rtol": 1e-3}
+    cases = [getattr(workloads, name)(seed) for seed in range(3)]
+    assert sum(finds_truth(fit(each, **options), each) for each in cases) >= 2
+
+
+@pytest.mark.filterwarnings("ignore::msll_large.FitWarning")
+@pytest.mark.parametrize(("intervals", "least"), [(40, 9), (30, 9), (20, 7)])
+def test_rikitake_with_fewer_intervals(intervals, least):
+    cases = [workloads.rikitake(seed, intervals) for seed in range(10)]
+    assert sum(finds_truth(fit(each), each) for each in cases) >= least
+
+
+def test_a_fit_that_misses_the_truth_warns():
+    workload = workloads.rikitake(intervals=1)
+    with pytest.warns(ms.FitWarning, match="more intervals"):
+        assert not finds_truth(fit(workload), workload)
+
+
+@pytest.fixture(scope="module")
+def lorenz():
+    return workloads.lorenz63()
+
+
+@pytest.mark.parametrize("options", [{}, {"intervals": "auto"}, {"solver": "sparse"}], ids=str)
+def test_ninety_lyapunov_times(lorenz, options):
+    result = fit(lorenz, **options)
+    assert_finds_truth(result, lorenz)
+    assert result.solver == options.get("solver", "block_qr")
+    states = path(lorenz.rhs, lorenz.t, lorenz.x0_true, lorenz.p_true)  # what the data came from
+    assert np.abs(result.predict(lorenz.t) - result.fitted).max() < 1e-3
+    lower, upper = result.band(lorenz.t)
+    assert 0.88 < ((lower < states) & (states < upper)).mean() < 0.995
+
+
+def test_condensing_a_long_chaotic_record_says_what_to_use(lorenz):
+    with pytest.warns(ms.FitWarning, match="block_qr"):
+        assert not fit(lorenz, solver="condensed", max_iter=40).success
+
+
+@pytest.mark.filterwarnings("ignore::msll_large.FitWarning")
+def test_lorenz_63_from_x_alone():
+    found = 0
+    for seed in range(5):
+        workload = workloads.lorenz63(seed, end=20)
+        workload.observed, workload.z = [0], workload.z[:, :1]
+        found += finds_truth(fit(workload), workload)
+    assert found >= 3
+
+
+@pytest.mark.parametrize("options", [{}, {"intervals": "auto"}], ids=str)
+def test_lorenz_96(options):
+    workload = workloads.lorenz96(40)
+    assert_finds_truth(fit(workload, **options), workload)
+
+
+@pytest.mark.parametrize(
+    ("cells", "options"),
+    [(4, {}), (8, {}), (8, {"solver": "sparse"}), (8, {"backend": "pade", "intervals": 1}), (16, {}),
+     (16, {"intervals": "auto"}), (16, {"backend": "rational"}), (16, {"scheme": "lldp45"}),
+     (16, {"damping": "natural"})],
+    ids=str,
+)  # fmt: skip
+def test_a_small_brusselator(cells, options):
+    workload = workloads.brusselator(cells)
+    result = fit(workload, **options)
+    assert_finds_truth(result, workload)
+    assert result.stats["derivatives"] == "compiled"
+    if cells == 16 and not options:
+        assert (result.backend, result.stats["intervals"]) == ("krylov", 10)
