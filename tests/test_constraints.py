@@ -59,7 +59,7 @@ def slsqp(constraints, shift=0.0, bounds=None):
         options={"ftol": 1e-14, "maxiter": 500},
     )  # fmt: skip
     assert found.success
-    return found.x, 1000 * found.fun
+    return found.x.round(8), 1000 * found.fun
 
 
 def fit(constraints, sigma=0.05, **options):
@@ -81,7 +81,7 @@ def test_estimates_and_covariance(case, layout):
     def values(q):
         return np.concatenate([value(each, q) for each in constraints])
 
-    active = np.abs(values(expected)) < 1e-7
+    active = np.abs(values(expected)) < 1e-6
     assert np.abs(values(estimate)[active]).max(initial=0) < 1e-5
     assert len(result.active_constraints) == active.sum()
     assert result.dof == 76 + active.sum()

@@ -109,10 +109,20 @@ def test_no_call_outside_the_span(scheme):
         return -p[0] * x * (1 + math.sin(times[-1]))
 
     model, z = ms.Model(rhs, 1, 1), np.exp(-(T + np.cos(1) - np.cos(T + 1)) / 2)
-    result = ms.fit(model, ms.Experiment(T + 1, z, sigma=0.01), [1.0], scheme=scheme, intervals=3)
+    result = ms.fit(model, ms.Experiment(T + 1, noisy(z, 0.01)), [1.0], scheme=scheme, intervals=3)
     ms.simulate(model, [1, 5], [1], [1], scheme=scheme, sensitivities="all")
-    assert result.p == pytest.approx([0.5], rel=1e-3)
+    assert result.p == pytest.approx([0.5], abs=4 * result.stderr[0])
     assert 1 <= min(times) and max(times) <= 5
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_exact_data_with_sigma_given_need_no_extreme_accuracy(scheme):
+    model = ms.Model(lambda t, x, p: -p[0] * x * (1 + np.sin(t)), 1, 1)
+    data = ms.Experiment(T + 1, np.exp(-(T + np.cos(1) - np.cos(T + 1)) / 2), sigma=0.01)
+    result = ms.fit(model, data, [1.0], scheme=scheme, intervals=3)
+    assert result.success
+    assert result.p == pytest.approx([0.5], abs=0.02 * result.stderr[0])
+    assert result.stats["steps"] < 50_000
 
 
 def read_only(values):
