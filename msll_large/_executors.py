@@ -129,13 +129,16 @@ class SharedSweeps:
 
     def __init__(self, executor: Any, setup: Setup) -> None:
         self._pool = Pool(executor, _Sweeper(for_workers(setup, executor)))
+        #: The backend that the workers last used; "auto" is settled only as they integrate.
+        self.backend = ""
 
     def __call__(self, problem: Problem, jobs: list[Job]) -> list[Any]:
         # Each worker takes every n-th, as neighbours in a list tend to cost alike.
         count = min(self._pool.workers, len(jobs))
         shares = [(problem.layout, jobs[k::count]) for k in range(count)]
         pieces: list[Any] = [None] * len(jobs)
-        for k, answers in self._pool.run(shares):
+        for k, (answers, backend) in self._pool.run(shares):
+            self.backend = backend if k == 0 else self.backend
             pieces[k::count] = [piece for piece, _, _ in answers]
             for shot, (_, counts, steps) in zip(problem.shots[k::count], answers, strict=True):
                 shot.integrator._retired += counts
@@ -150,8 +153,8 @@ class _Sweeper:
         self._setup = setup
         self._problems: dict[int, Problem] = {}
 
-    def __call__(self, share: tuple[str, list[Job]]) -> list[tuple[Any, Any, int]]:
-        """For each job: its piece, and the work counts and the steps that it took."""
+    def __call__(self, share: tuple[str, list[Job]]) -> tuple[list[tuple[Any, Any, int]], str]:
+        """For each job its piece, its work counts and its steps; and the backend's name."""
         (layout, jobs), thread, answers = share, threading.get_ident(), []
         with np.errstate(all="ignore"):
             if thread not in self._problems:
@@ -166,4 +169,4 @@ class _Sweeper:
                 answers.append(
                     (piece, problem.engine.counts() - counts, shot.integrator.steps - steps)
                 )
-        return answers
+        return answers, problem.engine.backend_name

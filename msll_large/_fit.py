@@ -14,7 +14,7 @@ from msll_large.shooting._experiment import Experiment
 from msll_large.shooting._inputs import Constraint
 from msll_large.shooting._result import FitResult
 from msll_large.shooting._setup import Options, Setup
-from msll_large.shooting._solve import Observer, solve
+from msll_large.shooting._solve import Observer, Snapshot, solve
 
 
 def fit(
@@ -106,15 +106,10 @@ def fit(
         observers: list[Observer] = [lambda entry, snapshot: shown.update(_describe(entry))]
         if callback is not None:
             observers.append(lambda entry, snapshot: callback(entry))
-        map_jobs = None
-        if executor is not None:
-            from msll_large._executors import SharedSweeps
-
-            map_jobs = SharedSweeps(executor, setup)
         if checkpoint is None:
-            result = solve(setup, observers=observers, map_jobs=map_jobs)
+            result = _solve_on(executor, setup, observers)
         else:
-            result = _solve_and_keep(setup, checkpoint, observers, map_jobs)
+            result = _solve_and_keep(checkpoint, executor, setup, observers)
     for text in result.warnings if result.success else [result.message]:
         warnings.warn(text, FitWarning, stacklevel=2)
     return result
@@ -124,8 +119,21 @@ def _describe(entry: dict[str, Any]) -> str:
     return f"sum of squares {entry['ssr']:.6g}, largest gap {entry['max_gap']:.2g}"
 
 
+def _solve_on(
+    executor: Any, setup: Setup, observers: list[Observer], resume: Snapshot | None = None
+) -> FitResult:
+    if executor is None:
+        return solve(setup, resume=resume, observers=observers)
+    from msll_large._executors import SharedSweeps
+
+    sweeps = SharedSweeps(executor, setup)
+    result = solve(setup, resume=resume, observers=observers, map_jobs=sweeps)
+    result.backend = sweeps.backend or result.backend
+    return result
+
+
 def _solve_and_keep(
-    setup: Setup, path: str | os.PathLike[str], observers: list[Observer], map_jobs: Any
+    path: str | os.PathLike[str], executor: Any, setup: Setup, observers: list[Observer]
 ) -> FitResult:
     from msll_large.io._checkpoint import FitCheckpoint
 
@@ -133,7 +141,6 @@ def _solve_and_keep(
         if kept.result is not None:
             return kept.result
         # The checkpoint comes first, so that an iteration is kept even if the callback raises.
-        observers = [kept.observe, *observers]
-        result = solve(setup, resume=kept.snapshot, observers=observers, map_jobs=map_jobs)
+        result = _solve_on(executor, setup, [kept.observe, *observers], kept.snapshot)
         kept.finish(result)
         return result

@@ -76,7 +76,7 @@ def _check(setup: Setup, names: tuple[str, ...], chosen: Indices) -> None:
         raise ValueError("data must be a list of two or more experiments, one for each subject")
     if callable(setup.priors):
         raise ValueError("in fit_mixed, priors must be a dict, not a function")
-    has_prior = np.isin(np.arange(len(setup.fixed)), setup.priors[0] if setup.priors else [])
+    has_prior = setup._mask(list(setup.options.priors or ()), "priors")
     clashes = {"fixed": setup.fixed, "local": setup.local, "priors": has_prior}
     for argument, mask in (clashes | {"conditions": setup.given.any(axis=0)}).items():
         if both := [name for name, j in zip(names, chosen, strict=True) if mask[j]]:
@@ -180,7 +180,7 @@ class _Alternation:
                 f"the model cannot be integrated from p0, in {problem.describe(error)}"
             ) from error.__cause__
         search = Search(problem, point, state)
-        return search, search.run(lambda search, step, fraction: None)
+        return search, search.run(lambda *report: None)
 
     def _linearise(self, point: Point) -> LinearMixedModel:
         single = self._single

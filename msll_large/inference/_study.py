@@ -68,7 +68,7 @@ def read_seed(seed: Any, checkpoint: Path | None, name: str) -> int:
     if seed is not None:
         return _checks.count(seed, "seed (unless None or a Generator)", 0)
     stored = None if checkpoint is None else Checkpoint.stored(checkpoint, name)
-    earlier = stored and stored["identity"].get("seed")
+    earlier = stored["identity"].get("seed") if stored else None
     return int(np.random.default_rng().integers(2**53) if earlier is None else earlier)
 
 

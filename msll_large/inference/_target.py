@@ -25,6 +25,7 @@ class Target:
     experiment: int | None  # None for a shared parameter
     estimate: float
     stderr: float
+    start: float  # in the fit's p0; zero for a state
     bounds: tuple[float, float]
     is_log: bool
     prior: tuple[float, float]
@@ -34,7 +35,7 @@ class Target:
         return -0.5 * ((value - self.prior[0]) / self.prior[1]) ** 2
 
     def hold(self, setup: Setup, parameters: Array, value: float) -> Setup:
-        """`setup` from these parameters, one row for each experiment, with the target at `value`."""
+        """`setup` from these parameters (a row for each experiment) with the target at `value`."""
         searched = ~(setup.given | setup.fixed)
         start = np.where(searched, np.clip(parameters, *setup.bounds), setup.start)
         if self.experiment is None:
@@ -84,7 +85,7 @@ def find_target(result: FitResult, setup: Setup, name: Any) -> Target:
     mean, deviation = (np.broadcast_to(part, size)[i] for part in experiment.x0_prior or _NO_PRIOR)
     estimate, stderr = float(each(result.x0)[e][i]), float(each(result.x0_stderr)[e][i])
     bounds = tuple(setup.state_bounds[:, i])
-    return Target(name, True, i, e, estimate, stderr, bounds, False, (mean, deviation))
+    return Target(name, True, i, e, estimate, stderr, 0.0, bounds, False, (mean, deviation))
 
 
 def _parameter(result: FitResult, setup: Setup, name: str, j: int, e: int | None) -> Target:
@@ -102,4 +103,5 @@ def _parameter(result: FitResult, setup: Setup, name: str, j: int, e: int | None
     if isinstance(setup.priors, tuple):
         prior = next(((m, s) for k, m, s in zip(*setup.priors, strict=True) if k == j), prior)
     bounds, is_log = tuple(setup.bounds[:, j]), bool(setup.log[j])
-    return Target(name, False, j, e, float(estimate), float(stderr), bounds, is_log, prior)
+    start = float(result.history[0]["p"][j])
+    return Target(name, False, j, e, float(estimate), float(stderr), start, bounds, is_log, prior)

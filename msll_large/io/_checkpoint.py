@@ -83,10 +83,12 @@ class FitCheckpoint(Checkpoint):
 
     def observe(self, entry: dict[str, Any], take: Callable[[], Snapshot]) -> None:
         snapshot = take()
-        self.keep("search", vars(snapshot) | {"state": vars(snapshot.state)})
+        # Later attempts compete with the first one's result, so they are redone from its end.
+        if not snapshot.state.attempt:
+            self.keep("search", vars(snapshot) | {"state": vars(snapshot.state)})
 
     def finish(self, result: FitResult) -> None:
-        if result.success:
+        if result.success and not result._solution.misfits:  # no other attempt is to come
             self.contents.pop("search", None)
             self.keep("result", to_record(result))
 

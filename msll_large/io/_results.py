@@ -151,7 +151,7 @@ def _holds_function(value: Any) -> bool:
 
 def _experiment(t: Array, z: Array, keywords: dict[str, Any]) -> Experiment:
     x0 = keywords["x0"]
-    rebuilt = {
+    rebuilt: dict[str, Any] = {
         "x0": SteadyState(**x0) if isinstance(x0, dict) else x0,
         "noise": Noise(**keywords["noise"]),
         "conditions": {
