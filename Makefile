@@ -29,7 +29,7 @@ lint: $(VENV)-lint/ready
 
 bench: $(VENV)-bench/ready
 	$(<D)/bin/python -m benchmarks.warm_up
-	$(<D)/bin/asv machine --yes > /dev/null
+	test -f ~/.asv-machine.json || $(<D)/bin/asv machine --yes
 	$(<D)/bin/asv run --python=same --show-stderr $(ARGS)
 
 compare: $(VENV)-compare/ready

@@ -25,6 +25,14 @@ from benchmarks.trials import MATRICES, OURS
 _COUNTS_WITHIN = 0.5  # standard errors of the converged optimum
 _THREAD_SETTINGS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"
 _PACKAGES = "numpy", "scipy", "numba", "casadi", "scikit-sundae", "jax", "diffrax"
+# Peers run as loosely as usually counts. One that ends too far off gets these options.
+_SECOND_TRY = {
+    "scipy_expert": {"rtol": 1e-5},
+    "sundials_expert": {"rtol": 2e-6},
+    "diffrax_single": {"rtol": 1e-6},
+    "casadi_cvodes": {"rtol": 1e-6},
+    "casadi_multiple": {"step": 0.025},
+}
 
 
 class TrialError(Exception):
@@ -111,7 +119,12 @@ def _speed_up(ours: dict, peers: dict[str, dict], target: float | None, key="sec
 def race(run: Runner, workload, target, peers, slow=()) -> str:
     optimum = run.optimum(workload)
     ours = run.fit(workload, OURS, optimum)
-    others = {peer: run.fit(workload, peer, optimum) for peer in run.peers(peers, list(slow))}
+    others = {}
+    for peer in run.peers(peers, list(slow)):
+        report = run.fit(workload, peer, optimum)
+        if "p" in report and not report["counts"] and peer in _SECOND_TRY:
+            report = run.fit(workload, peer, optimum, options=_SECOND_TRY[peer])
+        others[peer] = report
     return _speed_up(ours, others, target)
 
 

@@ -138,12 +138,12 @@ def casadi_multiple(w: Workload, step: float = 0.05) -> Solve:
     return lambda: np.ravel(solver(x0=start, lbg=0, ubg=0)["x"])[:q]
 
 
-def casadi_cvodes(w: Workload, linear: str = "gmres") -> Solve:
+def casadi_cvodes(w: Workload, linear: str = "gmres", rtol: float = RTOL) -> Solve:
     """CVODES with forward sensitivities, by matrix-free GMRES or a sparse LU. Needs x0."""
     import casadi as ca
 
     x, p, rate = _casadi_rhs(w)
-    options = {"reltol": RTOL, "abstol": ATOL, "max_num_steps": 100_000}
+    options = {"reltol": rtol, "abstol": rtol / 100, "max_num_steps": 100_000}
     if linear == "gmres":
         options |= {"newton_scheme": "gmres", "use_preconditioner": False, "max_krylov": 20}
     else:
@@ -160,7 +160,7 @@ def casadi_cvodes(w: Workload, linear: str = "gmres") -> Solve:
     return lambda: _gauss_newton(evaluate, w.p_start)
 
 
-def sundials_expert(w: Workload) -> Solve:
+def sundials_expert(w: Workload, rtol: float = RTOL) -> Solve:
     """CVODE (BDF, GMRES) on sensitivity equations that were derived by hand and compiled."""
     from sksundae.cvode import CVODE
 
@@ -169,7 +169,7 @@ def sundials_expert(w: Workload) -> Solve:
     def evaluate(p):
         solver = CVODE(
             lambda t, y, out: system.rates(y, out, p),
-            rtol=RTOL, atol=system.atol(RTOL), linsolver="gmres", max_num_steps=100_000,
+            rtol=rtol, atol=system.atol(rtol), linsolver="gmres", max_num_steps=100_000,
         )  # fmt: skip
         return system.read(solver.solve(_grid(w), system.y0).y[1:])
 
@@ -222,7 +222,7 @@ def _plume_stencil(w: Workload):
     return rhs, w.x0_true
 
 
-def diffrax_single(w: Workload) -> Solve:
+def diffrax_single(w: Workload, rtol: float = RTOL) -> Solve:
     """Compiled explicit steps with forward-mode derivatives, on the model as a stencil."""
     import diffrax
     import jax
@@ -236,7 +236,7 @@ def diffrax_single(w: Workload) -> Solve:
             diffrax.ODETerm(rhs), diffrax.Tsit5(), 0.0, w.t[-1], None,
             jnp.asarray(x0), p,
             saveat=diffrax.SaveAt(ts=w.t, fn=lambda t, x, p: x.ravel()[w.observed]),
-            stepsize_controller=diffrax.PIDController(RTOL, ATOL, pcoeff=0.3, icoeff=0.3),
+            stepsize_controller=diffrax.PIDController(rtol, rtol / 100, pcoeff=0.3, icoeff=0.3),
             adjoint=diffrax.ForwardMode(), max_steps=1_000_000, throw=False,
         )  # fmt: skip
         r = (path.ys - w.z).ravel()

@@ -78,7 +78,7 @@ def fit(workload, who, options=None, warm=True):
         if who != OURS:
             from benchmarks import peers
 
-            return getattr(peers, who)(w)
+            return getattr(peers, who)(w, **options)
         from benchmarks import ours
 
         if warm and len(w.x0_true) >= _LARGE:
@@ -139,15 +139,17 @@ def expmv(name, who):
         ways = [
             lambda kind=kind, m=m: sparse.funm_multiply_krylov(
                 scipy.linalg.expm, A, v,
-                t=t, assume_a=kind, rtol=1e-10, restart_every_m=m, max_restarts=1000 // m,
+                t=t, assume_a=kind, rtol=1e-10, restart_every_m=m, max_restarts=400 // m,
             )
+            for m in (80, 50, 30, 20, 15, 10)
             for kind in kinds
-            for m in (10, 15, 20, 30, 50)
         ]  # fmt: skip
     reports = []
     for way in ways:
         error = float(np.linalg.norm(way() - reference) / np.linalg.norm(reference))
         reports.append({"seconds": timed(way, 0.15)[1], "error": error, "counts": error < 1e-9})
+        if not reports[-1]["counts"]:  # shorter restarts would only fail more slowly
+            break
     return min(reports, key=lambda report: (not report["counts"], report["seconds"]))
 
 
