@@ -3,43 +3,51 @@
 import copy
 import warnings
 from argparse import Namespace
-from typing import Any, TextIO
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TextIO, cast
 
 import msll_large as ms
 from msll_large import _checks
-from msll_large.cli import _output, _values
+from msll_large.cli import _messages, _output, _values
 from msll_large.cli._data import DATA_FLAGS, read_experiments
-from msll_large.cli._messages import with_flags
 from msll_large.cli._model_file import ModelFile
 from msll_large.io._export import to_html, write_estimates
 from msll_large.plot._kinds import KINDS
 from msll_large.shooting._result import FitResult
 
+if TYPE_CHECKING:
+    from msll_large.inference._multistart import Multistart
+
 _PASSED_ON = (
     *("backend", "scheme", "solver", "model_error", "rtol", "atol", "tol", "max_iter"),
     *("threads", "progress", "checkpoint"),
 )
-_PARAMETER_FLAGS = ("start", "bounds", "fixed", "log", "local")
 
 
 def run(args: Namespace, out: TextIO) -> int:
     is_petab = _output.suffix(args.model) in (".yaml", ".yml")
     writes_tables = is_petab and args.out is not None and not _output.suffix(args.out)
     _check_outputs(args, writes_tables)
+    names: list[str] = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ms.FitWarning)  # The report holds them.
         if is_petab:
             problem = _read_petab(args)
-            result, names = _fit_petab(problem, args), []
+            results = _fit_petab(problem, args)
+            shown = _narrowed(results[0], problem.estimated)
         else:
-            result, names = _fit_files(args)
+            results, names = _fit_files(args)
+            shown = results[0]
 
     # The report comes first, so that a file that fails to be written loses nothing.
-    _report(result, names, args, out)
+    if args.multistart is not None and not args.json:
+        print(cast("Multistart", results).summary(), end="\n\n", file=out)
+    _report(shown, names, args, out)
+    result = results[0]
     if writes_tables:
         problem.write(result, args.out)
     elif args.out is not None:
-        _write(result, args.out)
+        _write(result, shown, names, args.out)
     if args.plot is not None:
         _draw(result, args)
     return 0 if result.success else 1
@@ -75,10 +83,22 @@ def _method(args: Namespace) -> dict[str, Any]:
     return options
 
 
+def _parameters(
+    args: Namespace, params: Sequence[str], states: Sequence[str] = ()
+) -> tuple[dict[str, float], list[str], dict[str, tuple[float, float]]]:
+    """The starting values, the names of those that are fixed, and the bounds."""
+    start = _values.numbers_by_name(_values.items(args.start), "--start", "a parameter", params)
+    fixed = _values.items(args.fixed)
+    valued, bare = [each for each in fixed if "=" in each], [e for e in fixed if "=" not in e]
+    held = _values.numbers_by_name(valued, "--fixed", "a parameter", params)
+    names = [*held, *_values.known_names(bare, "--fixed", "a parameter", params)]
+    return start | held, names, _values.bounds(args.bounds, [*params, *states])
+
+
 def _read_petab(args: Namespace) -> Any:
     if args.data:
         raise ValueError(f"a PEtab problem names its own data; leave out {args.data[0]}")
-    for name in (*_PARAMETER_FLAGS, *DATA_FLAGS):
+    for name in ("log", "local", *DATA_FLAGS):
         value = getattr(args, name)
         if not (value is None or value is False or value == []):
             flag = "--" + name.replace("_", "-")
@@ -86,52 +106,52 @@ def _read_petab(args: Namespace) -> Any:
     return ms.read_petab(args.model)
 
 
-def _fit_petab(problem: Any, args: Namespace) -> FitResult:
+def _fit_petab(problem: Any, args: Namespace) -> list[FitResult]:
+    start, fixed, bounds = _parameters(args, list(problem.nominal))
+    options = _method(args) | {"fixed": fixed, "bounds": bounds}
     if args.multistart is None:
-        return problem.fit(**_method(args))
-    return problem.multistart(args.multistart, **_method(args))[0]
+        return [problem.fit(start, **options)]
+    if start:
+        raise ValueError("with --multistart, a PEtab problem takes no values from the flags")
+    return problem.multistart(args.multistart, **options)
 
 
-def _fit_files(args: Namespace) -> tuple[FitResult, list[str]]:
-    """The result, and the experiments' names if there are several."""
+def _narrowed(result: FitResult, names: Sequence[str]) -> FitResult:
+    """A copy to report, without the many constants that a PEtab model has for parameters."""
+    narrow, wanted = copy.copy(result), set(names)
+    kept = [j for j, name in enumerate(result.param_names) if name in wanted]
+    narrow.param_names = tuple(result.param_names[j] for j in kept)
+    narrow.p, narrow.stderr = result.p[kept], result.stderr[kept]
+    narrow.fixed = tuple(name for name in result.fixed if name in wanted)
+    return narrow
+
+
+def _fit_files(args: Namespace) -> tuple[list[FitResult], list[str]]:
+    """The results, best first, and the experiments' names if there are several."""
     options, source = _method(args), ModelFile(args.model)
     if not args.data:
         raise ValueError(f"name a data file after the model: msll fit {args.model} data.csv")
     model, experiments = source.model, read_experiments(args, source)
     data = experiments[0] if len(experiments) == 1 else experiments
-
-    def parameters(flag: str, given: list[str]) -> list[str]:
-        return _values.known_names(given, flag, "a parameter", model.params)
-
-    start = _values.numbers_by_name(
-        _values.items(args.start), "--start", "a parameter", model.params
-    )
-    fixed = _values.items(args.fixed)
-    valued = [item for item in fixed if "=" in item]
-    held = _values.numbers_by_name(valued, "--fixed", "a parameter", model.params)
-    start |= held
-    options |= {
-        "fixed": parameters("--fixed", [*held, *(item for item in fixed if "=" not in item)]),
-        "log": parameters("--log", _values.items(args.log)),
-        "local": parameters("--local", _values.items(args.local)),
-    }
-    bounds = _values.bounds(args.bounds, model.params + model.states)
-    if args.multistart is None:
-        p0 = _values.in_order(start, "--start", model.params)
-        result = ms.fit(model, data, p0, bounds=bounds or None, **options)
-    else:
-        result = ms.multistart(model, data, bounds, args.multistart, p0=start or None, **options)[0]
-    return result, [str(each.name) for each in experiments] if len(experiments) > 1 else []
+    names = [str(each.name) for each in experiments] if len(experiments) > 1 else []
+    start, options["fixed"], bounds = _parameters(args, model.params, model.states)
+    for name in "log", "local":
+        given = _values.items(getattr(args, name))
+        options[name] = _values.known_names(given, f"--{name}", "a parameter", model.params)
+    if args.multistart is not None:
+        return ms.multistart(model, data, bounds, args.multistart, p0=start, **options), names
+    p0 = _values.in_order(start, "--start", model.params)
+    return [ms.fit(model, data, p0, bounds=bounds or None, **options)], names
 
 
-def _report(result: FitResult, experiments: list[str], args: Namespace, out: TextIO) -> None:
-    reworded = copy.copy(result)
-    reworded.message = with_flags(result.message)
+def _report(best: FitResult, experiments: list[str], args: Namespace, out: TextIO) -> None:
     if args.json:
-        _output.write_json(out, _record(reworded, experiments))
-        for doubt in reworded.warnings if result.success else [reworded.message]:
-            warnings.warn(doubt, ms.FitWarning, stacklevel=1)
+        _output.write_json(out, _record(best, experiments))
+        for doubt in best.warnings if best.success else [best.message]:
+            _messages.show_warning(doubt)
     else:
+        reworded = copy.copy(best)
+        reworded.message = _messages.with_flags(best.message)
         print(reworded.summary(), file=out)
         if experiments:
             labels = [f"[{e}] {name}" for e, name in enumerate(experiments)]
@@ -151,7 +171,7 @@ def _record(result: FitResult, experiments: list[str]) -> dict[str, Any]:
     record = {
         "success": result.success,
         "status": result.status,
-        "message": result.message,
+        "message": _messages.with_flags(result.message),
         "params": result.params,
         "stderr": by_parameter(result.stderr) | result.local_stderr,
         "x0": by_state(result.x0),
@@ -166,15 +186,18 @@ def _record(result: FitResult, experiments: list[str]) -> dict[str, Any]:
     return record | ({"experiments": experiments} if experiments else {})
 
 
-def _write(result: FitResult, path: str) -> None:
+def _write(result: FitResult, shown: FitResult, experiments: list[str], path: str) -> None:
     kind = _output.suffix(path)
     if kind in _output.DELIMITERS:
         with _output.open_text(path) as file:
-            write_estimates(file, result, _output.DELIMITERS[kind])
+            write_estimates(file, shown, _output.DELIMITERS[kind])
+    elif kind == ".json":
+        with _output.open_text(path) as file:
+            _output.write_json(file, _record(shown, experiments))
     elif kind in (".html", ".htm"):
         with _output.open_text(path) as file:
             print('<!doctype html>\n<meta charset="utf-8">\n<title>Estimates</title>', file=file)
-            print(to_html(result, max_rows=None), file=file)
+            print(to_html(shown, max_rows=None), file=file)
     else:
         result.save(path)
 
@@ -186,6 +209,6 @@ def _draw(result: FitResult, args: Namespace) -> None:
         if result.success:
             raise
         # The exit code should tell of the failed fit, which is the cause.
-        warnings.warn(f"{args.plot} was not drawn: {error}", stacklevel=1)
+        _messages.show_warning(f"{args.plot} was not drawn: {error}")
     else:
         _output.save_picture(figure, args.plot)

@@ -21,6 +21,7 @@ _READER_OPTION = re.compile(rf"(?<!\w){_QUOTED}|(?<!\S)({_READER_KEYWORDS})=({_L
 # Phrases, since p0 and x0 are also the default names of a parameter and a state.
 _FIT_PHRASES = (
     (r"^p0(?= has| lacks| must| names)|(?<=another )p0|(?<=from )p0", "--start"),
+    (r"\bso p0 must\b", "so --start must"),
     (r"^(x0|t0|guess|sigma|noise|bounds|intervals|backend|scheme|solver|threads|[ra]?tol|seed)"
      r"(?= must| is | = | \(| has | of )", r"--\1"),
     (r"\b(backend|scheme|solver|noise)='(\w+)'", r"--\1 \2"),
@@ -74,7 +75,7 @@ def show_warning(message: Warning | str, *where: Any, **options: Any) -> None:
 def explain(error: BaseException, model_path: str | None) -> str | None:
     """What to tell the user about their mistake; None if the fault is ours."""
     if isinstance(error, SyntaxError):
-        place = _place(error.filename or str(model_path), error.lineno, "")
+        place = place_in_file(error.filename or str(model_path), error.lineno, "")
         return f"{type(error).__name__}: {error.msg}{place}"
     if places := _users_lines(error, model_path):
         if isinstance(error, SystemExit):
@@ -100,7 +101,7 @@ def _users_lines(error: BaseException | None, model_path: str | None) -> str:
         for frame in traceback.extract_tb(error.__traceback__)
         if frame.filename == model_path or not _is_library(frame.filename, libraries)
     ]
-    places = [_place(frame.filename, frame.lineno, frame.name) for frame in frames]
+    places = [place_in_file(frame.filename, frame.lineno, frame.name) for frame in frames]
     return "".join(places[-_MAX_FRAMES:])
 
 
@@ -109,7 +110,7 @@ def _is_library(filename: str, libraries: tuple[str, ...]) -> bool:
     return is_installed or filename.startswith(libraries) or not Path(filename).is_file()
 
 
-def _place(filename: str, line: int | None, function: str) -> str:
+def place_in_file(filename: str, line: int | None, function: str) -> str:
     if not line:
         return f"\n  {filename}"
     linecache.checkcache(filename)

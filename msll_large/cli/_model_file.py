@@ -1,5 +1,6 @@
 """The user's model file, and the states that flags take from it."""
 
+import inspect
 import math
 import sys
 import types
@@ -9,6 +10,7 @@ from typing import Any
 
 from msll_large import _checks
 from msll_large.cli import _values
+from msll_large.cli._messages import place_in_file
 from msll_large.model._model import Model
 
 _MODULE = "_msll_model_file"
@@ -29,6 +31,8 @@ class ModelFile:
         exec(code, vars(module))
         self._path, self._names = path, vars(module)
         self.model = self._find_model()
+        for role in "rhs", "observe", "jac":
+            _check_arguments(getattr(self.model, role), role, "t", "x", "p")
 
     def _find_model(self) -> Model:
         found = {name: each for name, each in self._names.items() if isinstance(each, Model)}
@@ -52,9 +56,24 @@ class ModelFile:
                     f"{flag} needs numbers, NAME=VALUE, or a name that {self._path} defines, "
                     f"not {given[0]!r}"
                 )
+            _check_arguments(self._names[given[0]], flag, "p" if flag == "--x0" else "t")
             return self._names[given[0]]
         known = _values.by_name(given, flag, "a state", self.model.states)
         return [
             _values.number(known[name], f"{flag} {name}") if name in known else math.nan
             for name in self.model.states
         ]
+
+
+def _check_arguments(function: Any, role: str, *arguments: str) -> None:
+    """A call with the wrong number of arguments fails outside the user's code, so has no line."""
+    if not inspect.isfunction(function):
+        return
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(*arguments)
+    except TypeError:
+        code = function.__code__
+        raise ValueError(
+            f"the function for {role} must take the arguments ({', '.join(arguments)})"
+            + place_in_file(code.co_filename, code.co_firstlineno, "")
+        ) from None

@@ -145,8 +145,8 @@ def _fit_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--out",
         metavar="FILE",
-        help="write the estimates (csv, tsv, html), or else the whole result, for ms.load; for "
-        "PEtab, a name without an extension is a folder for its tables",
+        help="write the estimates (csv, tsv, json, html), or else the whole result for "
+        "ms.load; for PEtab, a name without an extension is a folder for its tables",
     )
     _plot_flag(group)
     group.add_argument(

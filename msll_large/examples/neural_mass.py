@@ -15,12 +15,13 @@ import msll_large as ms
 from msll_large._typing import Array
 
 TRUTH = {"coupling": 20.0, "gain": 3.25}
-START = {"coupling": 8.0, "gain": 2.8}
+START = {"coupling": 10.0, "gain": 3.6}
 _EXCITATORY_RATE, _INHIBITORY_RATE = 100.0, 50.0  # 1/s
 _INHIBITORY_GAIN = 22.0  # mV
 _CONTACTS = 135.0
 _CHANNELS, _SIGMA = 8, 0.2  # mV
 _DRIVE_STEP = 0.004  # s; the EEG is sampled at the same times
+_OPENING = 0.3  # s; about three cycles of the alpha rhythm
 
 
 def _firing_rate(potential: Array) -> Array:
@@ -85,9 +86,17 @@ def make_data(model: ms.Model, duration: float, seed: int = 0) -> ms.Experiment:
 
 
 def run(columns: int = 170, duration: float = 1.0) -> ms.FitResult:
-    """Estimate the coupling and the excitatory gain; by default of 1,020 states."""
+    """Estimate the coupling and the excitatory gain; by default of 1,020 states.
+
+    Eight mixed channels cannot place the nodes of so many states, and over many cycles a wrong
+    rhythm is a local optimum. So the opening of the record is fitted first.
+    """
     model = make_model(columns)
-    return ms.fit(model, make_data(model, duration), START, backend="krylov")
+    data = make_data(model, duration)
+    early = data.t <= _OPENING
+    opening = ms.Experiment(data.t[early], data.z[early], x0=data.x0, conditions=data.conditions)
+    rough = ms.fit(model, opening, START, backend="krylov")
+    return ms.fit(model, data, rough.params, backend="krylov")
 
 
 if __name__ == "__main__":

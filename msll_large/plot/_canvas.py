@@ -57,6 +57,10 @@ def short(name: str) -> str:
     return line if len(line) <= _LONGEST_NAME else f"{line[: half - 1]}…{line[-half:]}"
 
 
+def experiment_label(name: str) -> str:
+    return f"experiment {name}" if name.isdecimal() else short(name)
+
+
 def legend(owner: Any, handles: Sequence[Any], names: Sequence[str], **options: Any) -> None:
     # The names are set afterwards, as matplotlib hides those that begin with an underscore.
     box = owner.legend(handles, ["-"] * len(names), frameon=False, fontsize="small", **options)
@@ -78,8 +82,8 @@ def share(shown: int, total: int, things: str) -> str:
 
 def dots(panel: Any, x: Any, y: Any, colour: str = INK) -> Any:
     """Points that shrink as they grow many."""
-    count = max(np.count_nonzero(np.isfinite(y)), 1)
-    size = float(np.clip(30 / math.sqrt(count), 1.0, 4.0))
+    count = max(int(np.isfinite(y).sum()), 1)
+    size = float(np.clip(55 / math.sqrt(count), 1.6, 4.0))
     style = {"markersize": size, "markeredgewidth": 0, "rasterized": count > _MANY_POINTS}
     return panel.plot(x, y, "o", color=colour, **style)[0]
 

@@ -27,22 +27,29 @@ def _curve(result: FitResult, series: Series, states: bool, level: float | None)
     """The prediction; without a model that integrates, the values that the result holds."""
     if result._solution is not None:
         times = curve_times(series, len(result.state_names if states else result.output_names))
-        shape = len(times), -1
         try:
-            values = result.predict(times, experiment=series.e, states=states).reshape(shape)
-            if level is None or not result.success or result.solver == "matrix_free":
-                return _Curve(times, values)
-            band = np.reshape(
-                result.band(times, level, experiment=series.e, states=states), (2, *shape)
-            )
-            return _Curve(times, values, np.where(np.isfinite(band), band, np.nan))
+            values = result.predict(times, experiment=series.e, states=states)
         except ModelError:
             if result.success:
                 raise
+        else:
+            band = _band(result, times, series.e, states, level)
+            return _Curve(times, values.reshape(len(times), -1), band)
     if states:
         return _Curve(series.node_times, series.nodes, is_smooth=False)
     order = series.t.argsort()
     return _Curve(series.t[order], series.fitted[order], is_smooth=False)
+
+
+def _band(result: FitResult, t: Array, e: int, states: bool, level: float | None) -> Array | None:
+    if level is None or not result.success:
+        return None
+    result._quantile(level)  # A bad level is the user's mistake, unlike what follows.
+    try:
+        band = np.reshape(result.band(t, level, experiment=e, states=states), (2, len(t), -1))
+    except ValueError:  # A matrix-free fit has none, nor a stored one that has lost its priors.
+        return None
+    return np.where(np.isfinite(band), band, np.nan)
 
 
 def plot_fit(
@@ -78,7 +85,9 @@ def plot_fit(
             if not of_states:
                 keys.setdefault("data", dots(panel, series.t, series.z[:, j]))
             keys |= _draw_curve(panel, curve, j, level, of_states)
-            heading = short(names[j]) + f", {short(series.name)}" * (len(everything) > 1)
+            heading = short(names[j])
+            if len(everything) > 1:
+                heading += f", {_canvas.experiment_label(series.name)}"
             panel.set_title(heading, fontsize="medium", **LITERAL)
     figure.supxlabel("time", fontsize="medium")
     _canvas.legend(figure, list(keys.values()), list(keys), loc="outside right upper")
@@ -130,28 +139,28 @@ def plot_shooting(
     figure, axes = _canvas.new_figure(len(columns), len(chosen), size, sharex=True, sharey="row")
     for row, j in zip(axes, columns, strict=True):
         for panel, pieces in zip(row, iterates, strict=True):
-            dots(panel, series.t, series.z[:, j], _canvas.FAINT)
+            data = dots(panel, series.t, series.z[:, j], _canvas.FAINT)
             for first, colour in enumerate((BLUE, RED)):
                 parts = [(*t, np.nan) for t, _ in pieces[first::2]]
                 heights = [(*values[:, j], np.nan) for _, values in pieces[first::2]]
                 panel.plot(np.ravel(parts), np.ravel(heights), color=colour, linewidth=1.3)
-            dots(panel, *np.array([(t[0], values[0, j]) for t, values in pieces]).T)
+            nodes = dots(panel, *np.array([(t[0], values[0, j]) for t, values in pieces]).T)
         row[0].set_ylabel(short(result.output_names[j]), **LITERAL)
         _keep_data_in_view(row[0], series.z[:, j])
     for panel, i in zip(axes[0], chosen, strict=True):
         gap = result.history[i - len(numbers)]["max_gap"]
         panel.set_title(f"iteration {numbers[i]}, gap {gap:.2g}", fontsize="medium")
     figure.supxlabel("time", fontsize="medium")
+    _canvas.legend(figure, [data, nodes], ["data", "nodes"], loc="outside right upper")
     kept = "" if solution.trail else "only the last iterate is kept"
-    _canvas.title(figure, [short(name), share(len(columns), width, "outputs"), kept], result)
+    _canvas.title(figure, [name, share(len(columns), width, "outputs"), kept], result)
     return figure
 
 
 def _iterates(numbers: list[int], iterations: Any) -> list[int]:
-    """Places in the trail. By default early ones, since most happens there, and the last."""
+    """The places in the trail, whose iterations have these `numbers`."""
     if iterations is None:
-        places = np.geomspace(1, len(numbers), _SHOOTING_ITERATES).round().astype(int) - 1
-        return sorted(set(places.tolist()))
+        return _canvas.evenly(len(numbers), _SHOOTING_ITERATES)
     wanted = np.atleast_1d(iterations).tolist()
     if not wanted or not set(wanted) <= {*numbers, -1}:
         raise ValueError(

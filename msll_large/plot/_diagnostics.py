@@ -70,7 +70,7 @@ def plot_residuals(result: FitResult, outputs: Any = None, experiments: Any = No
 def _chosen_parameters(result: FitResult, params: Any, usable: Any, most: int) -> list[int]:
     if params is not None:
         return choose(params, result.param_names, "params", most)
-    return np.flatnonzero(usable)[_canvas.evenly(np.count_nonzero(usable), most)].tolist()
+    return np.flatnonzero(usable)[_canvas.evenly(int(usable.sum()), most)].tolist()
 
 
 def plot_convergence(result: FitResult, params: Any = None) -> Any:
@@ -119,13 +119,13 @@ def plot_correlations(result: FitResult, params: Any = None) -> Any:
             "undetermined, or their covariance was not computed"
         )
 
-    side = float(np.clip(2.5 + 0.4 * len(chosen), 4.0, 7.5))
+    ticks = _canvas.evenly(len(chosen), _MAX_LABELLED)
+    names = [short(result.param_names[chosen[k]]) for k in ticks]
+    side = float(np.clip(2.5 + 0.4 * len(chosen), 3.6, 7.0)) + 0.08 * max(map(len, names))
     figure, axes = _canvas.new_figure(1, 1, (side + 1.2, side))
     panel = axes[0, 0]
     image = panel.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
     figure.colorbar(image, label="correlation", shrink=0.8)
-    ticks = _canvas.evenly(len(chosen), _MAX_LABELLED)
-    names = [short(result.param_names[chosen[k]]) for k in ticks]
     crowded = len(ticks) * max(map(len, names)) > 40
     panel.set_xticks(ticks, names, rotation=90 if crowded else 0, **LITERAL)
     panel.set_yticks(ticks, names, **LITERAL)

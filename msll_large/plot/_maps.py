@@ -43,7 +43,7 @@ def plot_space_time(result: FitResult, experiment: int | str = 0, states: Any = 
         panel.set(xlabel="time", facecolor=_canvas.FAINT)
     _name_rows(axes[0, 0], names)
     is_averaged = max(len(names), len(np.unique(t))) > _MAX_CELLS
-    _canvas.title(figure, [_canvas.short(name), "neighbours are averaged" * is_averaged], result)
+    _canvas.title(figure, [name, "neighbours are averaged" * is_averaged], result)
     return figure
 
 
@@ -70,7 +70,8 @@ def _cells(t: Array, table: Array) -> tuple[Array, Array, Array]:
         means = total(np.where(known, table, 0.0)) / total(known.astype(float))
     halves = np.diff(times) / 2 if len(times) > 1 else np.array([0.5])
     edges = np.concatenate([times[:1] - halves[0], times[:-1] + halves, times[-1:] + halves[-1]])
-    return edges[np.append(in_time, len(times))], np.append(across, table.shape[1]) - 0.5, means.T
+    rows = np.append(across, table.shape[1]).astype(float) - 0.5
+    return edges[np.append(in_time, len(times))], rows, means.T
 
 
 def _name_rows(panel: Any, names: Sequence[str]) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msll_large._typing import Array
-from msll_large.plot._canvas import choose
+from msll_large.plot._canvas import choose, experiment_label
 from msll_large.shooting._result import FitResult
 
 _CURVE_VALUES = 1_000_000  # in one prediction, which carries the sensitivities of each
@@ -42,7 +42,8 @@ def one_series(result: FitResult, experiment: int | str) -> tuple[Series, str]:
     """An experiment, and its name if there are others."""
     everything = all_series(result)
     chosen = choose([experiment], [each.name for each in everything], "experiment", 1)
-    return everything[chosen[0]], everything[chosen[0]].name if len(everything) > 1 else ""
+    label = experiment_label(everything[chosen[0]].name)
+    return everything[chosen[0]], label if len(everything) > 1 else ""
 
 
 def curve_times(series: Series, width: int) -> Array:

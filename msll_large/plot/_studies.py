@@ -4,13 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from msll_large.plot import _canvas
 from msll_large.plot._canvas import BLUE, FAINT, INK, RED
 from msll_large.shooting._result import FitResult
 
-_SAME_OPTIMUM = 0.1  # in log likelihood
 _HEADROOM = 3.0  # times a profile's threshold
 
 
@@ -35,21 +33,24 @@ def plot_profiles(profiles: Any) -> Any:
 
 
 def _draw_profile(panel: Any, profile: Any) -> None:
-    order = np.argsort(profile.values)
-    values, loglik = np.asarray(profile.values)[order], np.asarray(profile.loglik)[order]
-    fall, threshold = np.nanmax(loglik) - loglik, ndtri((1 + profile.level) / 2) ** 2 / 2
+    values, peak = profile.values, np.interp(profile.estimate, profile.values, profile.loglik)
+    fall, threshold = peak - profile.loglik, peak - profile.threshold
     if values[0] > 0 and values[-1] > 100 * values[0]:
         panel.set_xscale("log")
     panel.plot(values, fall, ".-", color=BLUE)
     panel.axhline(threshold, color=RED, linestyle="--", linewidth=1)
     panel.axvline(profile.estimate, color=FAINT, linewidth=1, zorder=0)
-    panel.axvspan(*np.clip(profile.interval, values[0], values[-1]), color=BLUE, alpha=0.1, lw=0)
-    panel.set_ylim(
-        -0.1 * threshold, np.clip(np.nanmax(fall), threshold, _HEADROOM * threshold) * 1.1
-    )
-    lower, upper = (f"{end:.4g}" if np.isfinite(end) else "open" for end in profile.interval)
+    ends = np.where(np.isfinite(profile.interval), profile.interval, values[[0, -1]])
+    panel.axvspan(*ends, color=BLUE, alpha=0.1, linewidth=0)
+    top = np.clip(fall.max(), threshold, _HEADROOM * threshold)
+    panel.set_ylim(min(fall.min(), 0.0) - 0.05 * top, 1.1 * top)
+    lower, upper = map(_end, profile.interval)
     panel.set_title(f"{100 * profile.level:g}%: {lower} to {upper}", fontsize="medium")
     panel.set_xlabel(_canvas.short(profile.name), **_canvas.LITERAL)
+
+
+def _end(value: float) -> str:
+    return "open" if np.isinf(value) else "not found" if np.isnan(value) else f"{value:.4g}"
 
 
 def plot_multistart(results: Sequence[FitResult]) -> Any:
@@ -60,17 +61,18 @@ def plot_multistart(results: Sequence[FitResult]) -> Any:
     if not (
         isinstance(results, Sequence)
         and len(results)
-        and all(isinstance(each, FitResult) for each in results)
+        and all(isinstance(each, FitResult) and "optimum" in each.stats for each in results)
     ):
         raise ValueError("results must be the list of fits that multistart() returns")
-    loglik = np.array([each.loglik for each in results])
+    loglik = np.array([each.stats["log_posterior"] for each in results])
     converged = np.array([each.success for each in results])
     scored = np.isfinite(loglik)
     # A start that has not converged may owe a high likelihood to its open gaps.
     reference = scored & converged if (scored & converged).any() else scored
     order = np.flatnonzero(scored)[np.lexsort((-loglik[scored], ~converged[scored]))]
     fall, converged = loglik[reference].max(initial=-np.inf) - loglik[order], converged[order]
-    ranks, best = np.arange(1, len(order) + 1), converged & (fall < _SAME_OPTIMUM)
+    ranks = np.arange(1, len(order) + 1)
+    best = np.array([results[i].stats["optimum"] == 0 for i in order], bool)
 
     figure, axes = _canvas.new_figure(1, 1, (7.0, 3.6))
     panel = axes[0, 0]
