@@ -4,6 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from msll_large import _checks
 from msll_large.cli import _values
 from msll_large.cli._model_file import ModelFile
 from msll_large.io._grid import TableError
@@ -56,6 +57,7 @@ def _read_file(
 def _reader_options(args: Namespace) -> dict[str, Any]:
     if args.pool and args.experiment is not None:
         raise ValueError("give either --pool or --experiment, not both")
+    rows = [_values.whole(row, "--skip-rows") for row in _values.items(args.skip_rows)]
     columns = {}
     for text in args.column:
         output, sign, heading = text.partition("=")
@@ -67,7 +69,7 @@ def _reader_options(args: Namespace) -> dict[str, Any]:
         "columns": columns,
         "ignore": args.ignore,
         "missing": args.missing,
-        "skip_rows": [_values.whole(row, "--skip-rows") for row in _values.items(args.skip_rows)],
+        "skip_rows": [_checks.count(row, "--skip-rows") for row in rows],
         "delimiter": _DELIMITERS.get(args.delimiter, args.delimiter),
     }
 

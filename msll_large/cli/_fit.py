@@ -206,9 +206,7 @@ def _draw(result: FitResult, args: Namespace) -> None:
     try:
         figure = result.plot(args.plot_kind or "fit")
     except ValueError as error:
-        if result.success:
-            raise
-        # The exit code should tell of the failed fit, which is the cause.
+        # The fit is done and reported, and the exit code should tell how it went.
         _messages.show_warning(f"{args.plot} was not drawn: {error}")
     else:
         _output.save_picture(figure, args.plot)

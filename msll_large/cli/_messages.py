@@ -23,7 +23,7 @@ _FIT_PHRASES = (
     (r"^p0(?= has| lacks| must| names)|(?<=another )p0|(?<=from )p0", "--start"),
     (r"\bso p0 must\b", "so --start must"),
     (r"^(x0|t0|guess|sigma|noise|bounds|intervals|backend|scheme|solver|threads|[ra]?tol|seed)"
-     r"(?= must| is | = | \(| has | of )", r"--\1"),
+     r"(?= must| is | = | \(| has | of |, as )", r"--\1"),
     (r"\b(backend|scheme|solver|noise)='(\w+)'", r"--\1 \2"),
     (r"\b(fixed|log|local)=(?=[.,]? |\.?$)", r"--\1"),
     (r"\bmax_iter( =)?", "--max-iter"),
