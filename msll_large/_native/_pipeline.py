@@ -15,7 +15,7 @@ import llvmlite.binding as llvm
 import numba
 from numba.core import codegen, compiler
 
-_OLDEST, _NEWEST = (0, 62), (0, 68)
+_OLDEST, _NEWEST = (0, 63), (0, 68)
 
 
 class _LinkOnlyLibrary(codegen.JITCodeLibrary):
@@ -36,8 +36,12 @@ class _WholeLibrary(codegen.JITCodeLibrary):
         for function in self._final_module.functions:
             if function.linkage == llvm.Linkage.linkonce_odr and "msll_large" in function.name:
                 function.linkage = llvm.Linkage.internal
-        manager, builder = self._codegen._module_pass_manager(opt=2, slp_vectorize=False)
-        manager.run(self._final_module, builder)
+        # Our loops are short or already in lanes: unrolling them costs time now and at every step.
+        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_unrolling = tuning.loop_interleaving = tuning.slp_vectorization = False
+        tuning.loop_vectorization = False
+        builder = llvm.create_pass_builder(self._codegen._tm, tuning)
+        builder.getModulePassManager().run(self._final_module, builder)
 
 
 def _compiler_for(library: Any) -> Any:

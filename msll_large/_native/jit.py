@@ -85,6 +85,22 @@ def inlined(function: F) -> F:
     return _inner(function, forceinline=True)
 
 
+def with_fixed_types(function: F) -> F:
+    """For a kernel whose callers always pass the same types, with every array contiguous.
+
+    Finding the types of some seventy arrays takes numba as long as fifty small steps, so this
+    finds them once.
+    """
+    entry: list[Any] = []
+
+    def call(*args: Any) -> Any:
+        if not entry:
+            entry.append(cast(Any, function).compile(tuple(map(numba.typeof, args))))
+        return entry[0](*args)
+
+    return cast(F, functools.update_wrapper(call, function, updated=()))
+
+
 class _Announcer(event.Listener):
     """Tells the user, once, why the first call is slow."""
 

@@ -192,10 +192,11 @@ def apply_once(
     action: Action, h: float, source: Array, terms: Terms, tolerance: float, out: Array
 ) -> bool:
     """Prepare unless that is done, and apply: the way in from Python."""
-    if action.state[STEP] != h or action.state[ORDERS] < terms[0].order:
-        if not measure(action, h) < np.inf or prepare(action, h, max(terms[0].order, 4)) != READY:
-            action.state[STEP] = 0.0
-            return False
+    orders = max(terms[0].order, 4)
+    stale = action.state[STEP] != h or action.state[ORDERS] < orders
+    if stale and (not measure(action, h) < np.inf or prepare(action, h, orders) != READY):
+        action.state[STEP] = 0.0
+        return False
     return apply(action, source, terms, False, 1.0, filled(source, tolerance), out, len(source))
 
 

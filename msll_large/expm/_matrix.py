@@ -21,27 +21,59 @@ class Matrix(NamedTuple):
 
 
 @inlined
+def _add_entries(matrix: Matrix, entry: int, end: int, panels: Array, first: int, total: Row) -> Row:
+    for k in range(entry, end):
+        total += load(matrix.values, k) * load(panels, first + matrix.indices[np.uint64(k)])
+    return total
+
+
+@inlined
 def row_product(matrix: Matrix, row: int, panels: Array, first: int) -> Row:
     """One row of the CSR matrix times the panel that starts at row `first` of `panels`."""
-    total = filled(panels, 0.0)
-    entry, end = matrix.indptr[np.uint64(row)], matrix.indptr[np.uint64(row + 1)]
-    while entry < end:
-        total += matrix.values[entry] * load(panels, first + matrix.indices[entry])
-        entry = np.uint32(entry + np.uint32(1))
-    return total
+    entry, end = np.int64(matrix.indptr[np.uint64(row)]), np.int64(matrix.indptr[np.uint64(row + 1)])
+    return _add_entries(matrix, entry, end, panels, first, filled(panels, 0.0))
+
+
+@inlined
+def four_products(matrix: Matrix, row: int, panels: Array, first: int) -> tuple[Row, Row, Row, Row]:
+    """The same for four rows abreast, which share the loop and hide each other's latency."""
+    indptr, indices, values = matrix.indptr, matrix.indices, matrix.values
+    e0, e1 = np.int64(indptr[np.uint64(row)]), np.int64(indptr[np.uint64(row + 1)])
+    e2, e3 = np.int64(indptr[np.uint64(row + 2)]), np.int64(indptr[np.uint64(row + 3)])
+    end = np.int64(indptr[np.uint64(row + 4)])
+    shared = min(e1 - e0, e2 - e1, e3 - e2, end - e3)
+    s0 = s1 = s2 = s3 = filled(panels, 0.0)
+    for k in range(shared):
+        s0 += load(values, e0 + k) * load(panels, first + indices[np.uint64(e0 + k)])
+        s1 += load(values, e1 + k) * load(panels, first + indices[np.uint64(e1 + k)])
+        s2 += load(values, e2 + k) * load(panels, first + indices[np.uint64(e2 + k)])
+        s3 += load(values, e3 + k) * load(panels, first + indices[np.uint64(e3 + k)])
+    if end - e0 > 4 * shared:
+        s0 = _add_entries(matrix, e0 + shared, e1, panels, first, s0)
+        s1 = _add_entries(matrix, e1 + shared, e2, panels, first, s1)
+        s2 = _add_entries(matrix, e2 + shared, e3, panels, first, s2)
+        s3 = _add_entries(matrix, e3 + shared, end, panels, first, s3)
+    return s0, s1, s2, s3
 
 
 @inlined
 def multiply(matrix: Matrix, scale: float, source: Array, target: Array) -> None:
     """target = scale * matrix @ source. A product that raises yields NaN."""
+    size = len(target)
     if matrix.product:
         if call(matrix.product, 0, address_of(source), address_of(target)):
             scale = np.nan
-        for row in range(len(target)):
+        for row in range(size):
             store(target, row, scale * load(target, row))
-    else:
-        for row in range(len(target)):
-            store(target, row, scale * row_product(matrix, row, source, 0))
+        return
+    for row in range(0, size - 3, 4):
+        s0, s1, s2, s3 = four_products(matrix, row, source, 0)
+        store(target, row, scale * s0)
+        store(target, row + 1, scale * s1)
+        store(target, row + 2, scale * s2)
+        store(target, row + 3, scale * s3)
+    for row in range(size - size % 4, size):
+        store(target, row, scale * row_product(matrix, row, source, 0))
 
 
 @subroutine

@@ -14,7 +14,7 @@ from msll_large._native import team
 from msll_large._native.jit import inlined, kernel, subroutine
 from msll_large._native.lanes import filled, largest, load, root, store
 from msll_large._typing import Array, Indices
-from msll_large.expm._matrix import Matrix, row_product
+from msll_large.expm._matrix import Matrix, four_products, multiply, row_product
 from msll_large.expm._terms import (
     INVERSE_FACTORIAL,
     MAX_OUTPUTS,
@@ -83,8 +83,7 @@ def taylor(
     for row in range(size):
         store(panels, row, load(source, row))
     for j in range(degree):
-        for row in range(size):
-            store(panels, (j + 1) * size + row, h * row_product(matrix, row, panels, j * size))
+        multiply(matrix, h, panels[j * size :], panels[(j + 1) * size : (j + 2) * size])
 
     clear(series.coefficients, 0, coefficient_row(degree + 1, 0))
     for term in terms:
@@ -133,38 +132,48 @@ def _expand(reach: float, order: int, values: Array, length: int) -> None:
     values[0] *= 0.5
 
 
+@inlined
+def _next_term(panels: Array, old: int, new: int, product: Row, gain: float, k: int) -> Row:
+    """Overwrite T_(k-2) with T_k = 2 (I + gain J) T_(k-1) - T_(k-2) in one row; return the former."""
+    shifted, former = gain * product + load(panels, old), load(panels, new)
+    store(panels, new, 2.0 * shifted - former if k > 1 else shifted)
+    return former
+
+
 @subroutine
 def _recur(series: Series, matrix: Matrix, chunk: int, chunks: int) -> None:
-    """Overwrite T_(k-2) with T_k = 2 (I + 2 J / radius) T_(k-1) - T_(k-2), on a chunk of rows.
+    """One pass of the recurrence, on a chunk of rows.
 
-    Every third pass has three unsummed terms in registers, and adds them to the outputs.
+    Every third pass adds the three latest terms to the outputs, while they are in the cache.
     """
     panels, weights, size = series.panels, series.coefficients, len(matrix.indptr) - 1
     k, outputs, gain = int(series.job[0]), int(series.job[1]), series.job[2]
-    old, new = (k - 1) % 2 * size, k % 2 * size
-    rows = range(size * chunk // chunks, size * (chunk + 1) // chunks)
-    if k == 1:
-        for row in rows:
-            shifted = gain * row_product(matrix, row, panels, old) + load(panels, old + row)
-            store(panels, new + row, shifted)
-    elif k % 3 != 2:
-        for row in rows:
-            shifted = gain * row_product(matrix, row, panels, old) + load(panels, old + row)
-            store(panels, new + row, 2.0 * shifted - load(panels, new + row))
-    else:
-        squares = filled(panels, 0.0)
-        for row in rows:
-            t0, t1 = load(panels, new + row), load(panels, old + row)
-            t2 = 2.0 * (gain * row_product(matrix, row, panels, old) + t1) - t0
-            store(panels, new + row, t2)
-            squares += t2 * t2
-            for output in range(outputs):
-                at = (2 + output) * size + row
-                total = load(panels, at) if k > 2 else filled(panels, 0.0)
-                total += load(weights, coefficient_row(k - 2, output)) * t0
-                total += load(weights, coefficient_row(k - 1, output)) * t1
-                store(panels, at, total + load(weights, coefficient_row(k, output)) * t2)
-        store(series.squares, chunk, squares)
+    old, new, squares = (k - 1) % 2 * size, k % 2 * size, filled(panels, 0.0)
+    row, end = size * chunk // chunks, size * (chunk + 1) // chunks
+    while row < end:
+        if row + 4 <= end:
+            count = 4
+            s0, s1, s2, s3 = four_products(matrix, row, panels, old)
+            s1 = _next_term(panels, old + row + 1, new + row + 1, s1, gain, k)
+            s2 = _next_term(panels, old + row + 2, new + row + 2, s2, gain, k)
+            s3 = _next_term(panels, old + row + 3, new + row + 3, s3, gain, k)
+        else:
+            count = 1
+            s0 = s1 = s2 = s3 = row_product(matrix, row, panels, old)
+        s0 = _next_term(panels, old + row, new + row, s0, gain, k)
+        if k % 3 == 2:
+            for i in range(count):
+                t1, t2 = load(panels, old + row + i), load(panels, new + row + i)
+                squares += t2 * t2
+                for output in range(outputs):
+                    at = (2 + output) * size + row + i
+                    total = load(panels, at) if k > 2 else filled(panels, 0.0)
+                    total += load(weights, coefficient_row(k - 2, output)) * s0
+                    total += load(weights, coefficient_row(k - 1, output)) * t1
+                    store(panels, at, total + load(weights, coefficient_row(k, output)) * t2)
+                s0, s1, s2 = s1, s2, s3
+        row += count
+    store(series.squares, chunk, squares)
 
 
 @inlined

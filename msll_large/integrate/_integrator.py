@@ -146,6 +146,7 @@ class Integrator:
 
         `seeds` and `task.start` are stacks of panels. Up to `log` step ends are recorded.
         """
+        assert task.nodes.flags.c_contiguous and task.jumps.flags.c_contiguous
         record = self._new_record(schedule, log)
         last = len(task.nodes) if last is None else last
         size, program = self.dynamics.states, self.dynamics.program

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from msll_large._native.jit import inlined, kernel, subroutine
+from msll_large._native.jit import inlined, kernel, subroutine, with_fixed_types
 from msll_large._typing import Array, Indices
 from msll_large.expm import _action
 from msll_large.expm._action import Action
@@ -84,6 +84,7 @@ def _set(target: Array, first: Array, weight: float, second: Array) -> None:
         target[i] = first[i] + weight * second[i]
 
 
+@with_fixed_types
 @kernel
 def _travel(
     action: Action,

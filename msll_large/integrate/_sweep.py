@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from msll_large._native.jit import inlined, kernel
+from msll_large._native.jit import inlined, kernel, with_fixed_types
 from msll_large._native.lanes import LANES
 from msll_large._typing import Array, Indices
 from msll_large.expm._action import CHEBYSHEV_PAUSE, Action
@@ -81,6 +81,7 @@ def _start_interval(stepper: Stepper, action: Action, task: Task, k: int, anew: 
     stepper.clock[s.STEPS_LEFT] = stepper.settings[s.MAX_STEPS]
 
 
+@with_fixed_types
 @kernel
 def sweep(
     stepper: Stepper,

@@ -13,6 +13,7 @@ import numpy as np
 from msll_large._native.jit import kernel
 from msll_large._typing import Array, Indices
 from msll_large.linalg._blocks import Blocks
+from msll_large.linalg._vectors import product
 
 
 @dataclass
@@ -22,7 +23,7 @@ class Condensed:
 
     def nodes(self, columns: Array) -> Array:
         count, size, width = self.maps.shape
-        return (self.maps.reshape(-1, width) @ columns).reshape(count, size, -1)
+        return product(self.maps.reshape(-1, width), columns).reshape(count, size, -1)
 
     def respond(self, loads: Array) -> Array:
         return np.zeros_like(loads)

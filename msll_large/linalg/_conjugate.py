@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msll_large.linalg._vectors import dot, product, squared
 from msll_large._typing import Array
 
 Product = Callable[[Array], Array]
@@ -36,12 +37,12 @@ def cgls(
     residual = target.copy()
     gradient = backward(residual) + load
     direction = precondition(gradient)
-    x, slope, gains = np.zeros_like(gradient), float(gradient @ direction), []
+    x, slope, gains = np.zeros_like(gradient), dot(gradient, direction), []
     for iteration in range(limit):
         if not slope > 0 or (gains and slope < 1e-28 * max(gains)):
             return Solution(x, target - residual, iteration, slope >= 0)
         image = forward(direction)
-        length = slope / float(image @ image)
+        length = slope / squared(image)
         x += length * direction
         residual -= length * image
         gains.append(length * slope)
@@ -50,6 +51,6 @@ def cgls(
             return Solution(x, target - residual, iteration + 1, True)
         gradient = backward(residual) + load
         smoothed = precondition(gradient)
-        slope, previous = float(gradient @ smoothed), slope
+        slope, previous = dot(gradient, smoothed), slope
         direction = smoothed + slope / previous * direction
     return Solution(x, target - residual, limit, False)

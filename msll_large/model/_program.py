@@ -41,6 +41,10 @@ class Program(NamedTuple):
 
 @subroutine
 def _rare(operation: int, a: float, b: float, c: float) -> float:
+    if operation == op.DIVIDE:
+        return a / b
+    if operation <= op.CHAIN:
+        return c if operation == op.CHAIN and (a == 0.0 or b == 0.0) else np.nan
     if operation == op.SELECT:
         return b if a != 0.0 else c
     if operation == op.LESS:
@@ -83,15 +87,8 @@ def _interpret(code: Indices, slots: Array, first: int, last: int) -> None:
     offset = len(slots) - len(code)
     for k in range(np.uint64(first), np.uint64(last)):
         operation, a, b, c = code[k, 0], slots[code[k, 1]], slots[code[k, 2]], slots[code[k, 3]]
-        if operation == op.FMA:
-            result = a * b + c
-        elif operation == op.CHAIN:
-            result = a * b + c
-            if result != result and (a == 0.0 or b == 0.0):
-                result = c
-        elif operation == op.DIVIDE:
-            result = a / b
-        else:
+        result = a * b + c
+        if operation > op.CHAIN or result != result:
             result = _rare(operation, a, b, c)
         store(slots, offset + np.int64(k), result)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from msll_large.linalg._vectors import dot, product, squared
 from msll_large._typing import Array, Indices, Mask
 from msll_large.linalg._block_qr import BlockQR
 from msll_large.linalg._blocks import EXACT, Blocks, Elimination, changes
@@ -176,19 +177,19 @@ class DirectSystem:
                 nodes, free = nodes + self.freedoms[e] @ free[:count], free[count:]
             step.nodes.append(nodes)
             if blocks is None:
-                change = elimination.matrix @ own - rows.residuals
+                change = product(elimination.matrix, own) - rows.residuals
             else:
                 change, gaps = changes(blocks, nodes, own[1:])
                 if self._weights is not None:
                     gaps *= self._weights
-                    step.slope += float(np.vdot(point.pieces[e].gaps * self._weights, gaps))
-                    step.curvature += float(np.vdot(gaps, gaps))
-            step.slope += float(rows.residuals @ change)
-            step.curvature += float(change @ change)
+                    step.slope += dot(point.pieces[e].gaps * self._weights, gaps)
+                    step.curvature += squared(gaps)
+            step.slope += dot(rows.residuals, change)
+            step.curvature += squared(change)
         if point.prior is not None:
             change = point.prior[1] @ step.u
-            step.slope += float(point.prior[0] @ change)
-            step.curvature += float(change @ change)
+            step.slope += dot(point.prior[0], change)
+            step.curvature += squared(change)
         return step
 
     def _solve_constrained(self, step: Step, triangle: Array, scales: Array) -> Array:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from msll_large.linalg._vectors import dot, product, squared
 from msll_large._typing import Array
 from msll_large.integrate._linear_flow import LinearFlow
 from msll_large.linalg._conjugate import Solution, cgls
@@ -220,8 +221,8 @@ class IterativeSystem:
         return Step(
             allowed,
             nodes,
-            float(residuals @ change),
-            float(change @ change),
+            dot(residuals, change),
+            squared(change),
             exact=solution.converged,
         )
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from msll_large.linalg._vectors import dot, product, squared
 from msll_large._typing import Array, Indices
 from msll_large.shooting._experiment import Experiment
 
@@ -238,7 +239,7 @@ class NoiseModel:
         mixing = None if self.time is None else _autoregression(self.data[e], self.time)[0]
         residuals = rows[:, 0].copy() if mixing is None else mixing @ rows[:, 0]
         if self.loss == "squared" and spread is None:
-            cost = float(residuals @ residuals)
+            cost = squared(residuals)
             return Rows(rows, mixing, residuals, cost, cost)
         cost = float(_loss(self.loss, residuals)[0].sum())
         squares, gains, root = self._gains(e, residuals, spread, information)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from msll_large._memory import require_memory
+from msll_large.linalg._vectors import dot, product, squared
 from msll_large._typing import Array
 from msll_large.integrate._integrator import LARGE, Accuracy, IntegrationError
 from msll_large.integrate._linear_flow import LinearFlow
@@ -197,7 +198,7 @@ class Problem:
             point.cost += rows.cost
             point.squares += rows.squares
         if point.prior is not None:
-            point.cost += float(point.prior[0] @ point.prior[0])
+            point.cost += squared(point.prior[0])
         return point
 
     @property
@@ -239,7 +240,7 @@ class Problem:
                 weights if data.logarithmic else weights * data.z,
                 weights * (data.z - means[data.output]),
             )
-            signal, contrast = signal + float(level @ level), contrast + float(swing @ swing)
+            signal, contrast = signal + squared(level), contrast + squared(swing)
         self.signal = math.sqrt(signal) or 1.0
         contrast = max(contrast, 0.0025 * self.signal**2)
         self.gap_units = math.sqrt(contrast / self.data_count) / self.state_sizes

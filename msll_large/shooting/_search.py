@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from msll_large.linalg._vectors import dot, product, squared
 from msll_large._typing import Array
 from msll_large.integrate._integrator import IntegrationError
 from msll_large.linalg._blocks import amplification
@@ -130,7 +131,7 @@ class Search:
         total = 0.0
         for piece in point.pieces:
             gaps = piece.gaps * weights
-            total += float(np.vdot(gaps, gaps))
+            total += squared(gaps)
         return total
 
     def violation(self, point: Point, units: Array | None, values: Array | None = None) -> float:
@@ -144,7 +145,7 @@ class Search:
                 np.concatenate([c.values for c in point.constraints]) if values is None else values
             )
             missed = np.where(self.system.is_equality, values, np.minimum(values, 0.0)) / units
-            total += float(missed @ missed)
+            total += squared(missed)
         return math.sqrt(total)
 
     # The linearised problem.

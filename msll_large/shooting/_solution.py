@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from msll_large import _checks
+from msll_large.linalg._vectors import dot, product, squared
 from msll_large._typing import Array, Indices
 from msll_large.integrate._integrator import IntegrationError, scheme_name, work_statistics
 from msll_large.integrate._schedule import NO_TIMES
@@ -301,7 +302,7 @@ def conclude(
         x0_stderr=each(x0_stderr),
         sigma=_sigma(search),
         noise=[noise.describe() for noise in problem.noises],
-        ssr=sum(float(error @ error) for error in errors),
+        ssr=sum(squared(error) for error in errors),
         loglik=uncertainty.log_likelihood,
         aic=2 * free - 2 * uncertainty.log_likelihood,
         bic=math.log(problem.data_count) * free - 2 * uncertainty.log_likelihood,

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from msll_large.linalg._vectors import dot, product, squared
 from msll_large._typing import Array
 from msll_large.integrate._integrator import IntegrationError
 from msll_large.shooting import _start
@@ -209,7 +210,7 @@ def _entry(search: Search, step: float, fraction: float, gap_weight: float) -> d
     return {
         "iteration": state.iterations,
         "p": point.pieces[0].inputs.p.copy(),
-        "ssr": sum(float(error @ error) for error in errors),
+        "ssr": sum(squared(error) for error in errors),
         "max_gap": point.max_gap,
         "gap_weight": gap_weight,
         "step": step,

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from msll_large.linalg._vectors import dot, product, squared
 from msll_large._typing import Array, Indices
 from msll_large.linalg._block_qr import BlockQR
 from msll_large.linalg._blocks import EXACT
@@ -23,7 +24,7 @@ def _spent_on_jumps(search: Search) -> float:
         return total
     for e, shot in enumerate(problem.shots):
         count, weights = len(shot.node_times), problem.noise_of[e].weights(e)
-        information = float(weights @ weights) / count / problem.size
+        information = squared(weights) / count / problem.size
         if problem.setup.model._observed is None:
             information = len(weights) / count / problem.size * problem.gap_units**2
         total += (count - 1) * float(

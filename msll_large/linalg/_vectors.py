@@ -1,0 +1,24 @@
+"""Products of long vectors without BLAS, whose threads would wake, spin and fight with ours."""
+
+import numpy as np
+
+from msll_large._typing import Array
+
+_BLAS_STAYS_SERIAL = 4096  # entries
+
+
+def dot(a: Array, b: Array) -> float:
+    """The sum of a * b, for arrays of one shape."""
+    if a.size < _BLAS_STAYS_SERIAL:
+        return float(np.vdot(a, b))
+    return float(np.einsum("i,i", a.ravel(), b.ravel()))
+
+
+def squared(a: Array) -> float:
+    return dot(a, a)
+
+
+def product(matrix: Array, columns: Array) -> Array:
+    if matrix.size < _BLAS_STAYS_SERIAL or columns.size > len(columns):
+        return matrix @ columns
+    return np.einsum("ij,j...->i...", matrix, columns)
