@@ -66,15 +66,13 @@ def _method(action: Action, h: float) -> int:
     reach = h * state[RADIUS]
     if action.backend == PLUG_IN:
         return PYTHON
-    if action.backend == RATIONAL:
-        return INVERTED
     if action.matrix.product:
         return ARNOLDI
     if reach <= TAYLOR_REACH:
         return TAYLOR
     if action.backend == VAN_LOAN:
         return DENSE
-    if reach > state[BREAK_EVEN]:
+    if action.backend == RATIONAL or reach > state[BREAK_EVEN]:
         return INVERTED
     state[CHEBYSHEV_PAUSE] -= 1
     suits = state[CHEBYSHEV_PAUSE] < 0 and h * state[ABSCISSA] < _MAX_CHEBYSHEV_ABSCISSA

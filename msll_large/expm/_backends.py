@@ -89,6 +89,16 @@ class Compiled:
         run = _action.arnoldi_once if self.name == "krylov" else _action.apply_once
 
         def phi(V: Array, k: int) -> Array:
+            if k == 0 and self.name == "van_loan":  # the block row is the exponential alone
+                return Pade().prepare(J, h)(V, 0)
+            try:
+                return compiled(V, k)
+            except ArithmeticError:
+                if self.name != "rational":
+                    raise
+                return Compiled("krylov", self.tol).prepare(J, h)(V, k)  # it can cut the time
+
+        def compiled(V: Array, k: int) -> Array:
             wide = V.shape[1] >= _PANELS_PAY
             if wide not in spaces:
                 matrix, callback = _as_matrix(J, sign, (size, LANES) if wide else (size,))

@@ -1,13 +1,12 @@
 """The matrix exponential and its action, for use by themselves."""
 
-import operator
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from msll_large._checks import real_array
+from msll_large._checks import count, positive, real_array
 from msll_large._memory import require_memory
 from msll_large._typing import Array
 from msll_large.expm._backends import Backend, Compiled, as_dense, get_backend
@@ -80,13 +79,15 @@ def phimv(
     time = real_array(t, "t")
     if time.ndim:
         raise ValueError(f"t must be one number; its shape is {time.shape}")
-    if not 0 <= operator.index(order) <= MAX_ORDER:
+    if count(order, "order", 0) > MAX_ORDER:
         raise ValueError(f"order must be from 0 to {MAX_ORDER}, not {order}")
-    if not 0 < tol < 1:
+    if positive(tol, "tol") >= 1:
         raise ValueError(f"tol must lie between 0 and 1, not {tol}")
     chosen = get_backend("krylov" if backend == "auto" else backend)
     if isinstance(chosen, Compiled):
         chosen = Compiled(chosen.name, max(tol, _TIGHTEST))
+    elif not hasattr(A, "matvec"):
+        A = sp.csr_array(A, dtype=float, copy=True)
     if block.size == 0 or (order == 0 and time == 0):
         return block.copy()
     with np.errstate(all="ignore"):

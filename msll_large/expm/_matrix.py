@@ -21,7 +21,9 @@ class Matrix(NamedTuple):
 
 
 @inlined
-def _add_entries(matrix: Matrix, entry: int, end: int, panels: Array, first: int, total: Row) -> Row:
+def _add_entries(
+    matrix: Matrix, entry: int, end: int, panels: Array, first: int, total: Row
+) -> Row:
     for k in range(entry, end):
         total += load(matrix.values, k) * load(panels, first + matrix.indices[np.uint64(k)])
     return total
@@ -30,7 +32,10 @@ def _add_entries(matrix: Matrix, entry: int, end: int, panels: Array, first: int
 @inlined
 def row_product(matrix: Matrix, row: int, panels: Array, first: int) -> Row:
     """One row of the CSR matrix times the panel that starts at row `first` of `panels`."""
-    entry, end = np.int64(matrix.indptr[np.uint64(row)]), np.int64(matrix.indptr[np.uint64(row + 1)])
+    entry, end = (
+        np.int64(matrix.indptr[np.uint64(row)]),
+        np.int64(matrix.indptr[np.uint64(row + 1)]),
+    )
     return _add_entries(matrix, entry, end, panels, first, filled(panels, 0.0))
 
 

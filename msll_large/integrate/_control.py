@@ -59,6 +59,20 @@ def _first_step(stepper: Stepper, distance: float, radius: float) -> float:
 
 
 @inlined
+def _leaves_rest(stepper: Stepper, h: float) -> bool:
+    """From zero with zero speed, the state rises as a power of h, and its relative error does not
+    fall with h. But a step this short is negligible beside what follows.
+    """
+    state, rates = block(stepper.work, s.Z), block(stepper.work, s.F)
+    if h > 0.1 * math.sqrt(stepper.settings[s.RTOL]) * stepper.settings[s.MAX_STEP]:
+        return False
+    for i in range(stepper.sizes.shape[1]):
+        if state[i, 0] != 0.0 or abs(rates[i, 0]) > 1e-90:
+            return False
+    return True
+
+
+@inlined
 def _scheme_for(stepper: Stepper, action: Action, reach: float) -> int:
     if stepper.scheme != s.AUTO:
         return stepper.scheme
@@ -122,6 +136,8 @@ def advance(stepper: Stepper, action: Action, stop: float, log: Array) -> int:
             ):
                 s.set_weights(stepper, not rejections, _sensitivity_rtol(stepper, scheme))
                 error = s.error_norm(stepper)
+            if 1.0 < error < np.inf and _leaves_rest(stepper, h):
+                error = 1.0
             if fixed:
                 if error == np.inf:
                     return NOT_FINITE

@@ -90,7 +90,7 @@ class Integrator:
         self.dynamics, self.observer, self.columns = dynamics, observer or dynamics, columns
         self._backend, self._scheme, self._threads = backend, scheme, threads
         self._retired = np.zeros(6, np.int64)
-        self._steps_per_stop, self.steps = 1.0, 0  # of the latest run; of all that succeeded
+        self._steps_per_stop, self.steps = 1.0, 0  # of the latest run
         self._workers = [self._new_worker(threads)]
 
     def _new_worker(self, threads: int) -> _Worker:
@@ -182,9 +182,9 @@ class Integrator:
                 break
         else:
             raise RuntimeError("the sweep kept asking to be restarted")
-        steps = int(worker.stepper.counts[_stepper.LOGGED])
-        self._steps_per_stop = shares * steps / len(schedule.times)
-        self.steps += shares * steps
+        steps = int(sum(each.stepper.counts[_stepper.LOGGED] for each in self._workers[:shares]))
+        self._steps_per_stop = steps / len(schedule.times)
+        self.steps = steps
         return record._replace(log=record.log[:steps].copy()) if log else record
 
     def _new_record(self, schedule: Schedule, log: int) -> Record:

@@ -158,7 +158,7 @@ def set_weights(stepper: Stepper, accepted: bool, sensitivity_rtol: float) -> No
         if accepted:  # the larger of the two
             peak_norm = 0.5 * (peak_norm + old + root((peak_norm - old) * (peak_norm - old)))
             store(stepper.columns, 2 * group, peak_norm)
-        norm = 0.5 * (old + new) + 1e-3 * peak_norm + 1e-10
+        norm = 0.5 * (old + new) + 1e-6 * peak_norm + 1e-10
         store(stepper.columns, 2 * group + 1, 1.0 / (sensitivity_rtol * norm))
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msll_large.linalg._vectors import dot, product, squared
 from msll_large._typing import Array
+from msll_large.linalg._vectors import dot, squared
 
 Product = Callable[[Array], Array]
 

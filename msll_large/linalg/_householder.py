@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from msll_large._native.jit import kernel, subroutine
-from msll_large._native.lanes import LANES, aligned_zeros, filled, load, padded, store
+from msll_large._native.jit import subroutine
+from msll_large._native.lanes import LANES, filled, load, store
 from msll_large._typing import Array, Indices
 
 
@@ -50,31 +50,3 @@ def triangularize(a: Array, rows: int, columns: int, members: Indices, vector: A
         store(a[j], j, diagonal)
         for i in range(j + 1, rows):
             store(a[i], j, 0.0)
-
-
-@kernel
-def _damped(
-    matrix: Array, damping: Array, work: Array, members: Indices, vector: Array, step: Array
-) -> None:
-    rows, count = len(matrix), len(step)
-    for i in range(rows):
-        for j in range(count):
-            work[i, j] = matrix[i, j + 1]
-        work[i, count] = matrix[i, 0]
-    for j in range(count):
-        work[rows + j, j] = damping[j]
-    triangularize(work, rows + count, count + 1, members, vector)
-    for j in range(count - 1, -1, -1):
-        total = work[j, count]
-        for k in range(j + 1, count):
-            total += work[j, k] * step[k]
-        step[j] = -total / work[j, j]
-
-
-def damped_solution(matrix: Array, damping: Array) -> tuple[Array, Array]:
-    """The x that minimises |matrix @ [1, x]|^2 + |damping * x|^2, and the triangle [R, r]."""
-    count = len(damping)
-    rows = len(matrix) + count + 1
-    work, step = aligned_zeros(rows, padded(count + 1)), np.empty(count)
-    _damped(matrix, damping, work, np.empty(rows, np.int64), np.empty(rows), step)
-    return step, work[:count, : count + 1]

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msll_large.linalg._vectors import dot, product, squared
 from msll_large._typing import Array, Indices, Mask
 from msll_large.linalg._block_qr import BlockQR
 from msll_large.linalg._blocks import EXACT, Blocks, Elimination, changes
 from msll_large.linalg._condense import Condensed, condense
-from msll_large.linalg._householder import damped_solution
 from msll_large.linalg._lsei import InfeasibleError, lsei
 from msll_large.linalg._sparse import SparseElimination
+from msll_large.linalg._trust import TrustProblem
+from msll_large.linalg._vectors import dot, product, squared
 from msll_large.shooting._problem import Point, Problem
 from msll_large.shooting._shot import BLOCKS
 
@@ -31,6 +31,8 @@ class Step:
     nodes: list[Array]
     slope: float
     curvature: float
+    moved: float  # the length of u, in scales
+    restricted: bool  # by a trust radius
     unmet: Array | None = None  # the constraints' values after it, if they cannot all be met
     multipliers: Array | None = None
     active: Indices | None = None
@@ -58,8 +60,9 @@ class DirectSystem:
             self.matrix = np.vstack(
                 [self.matrix, np.column_stack([point.prior[0], point.prior[1].toarray()])]
             )
+        self.reduced = TrustProblem(self.matrix)
         #: Each unknown's effect on the residuals.
-        self.norms = np.sqrt((self.matrix * self.matrix).sum(axis=0)[1:])
+        self.norms = self.reduced.norms
         self.constraint_rows: Array | None = None
 
     def _eliminate(self, e: int, solver: str, node_damping: float) -> Elimination:
@@ -154,17 +157,20 @@ class DirectSystem:
         units = np.linalg.norm(self.constraint_rows[:, 1:] / stiffness, axis=1)
         return np.where(units > 0, units, 1.0)
 
-    def step(self, damping: Array, scales: Array, precision: float) -> Step:
-        """The step, within bounds and constraints, when each du also costs (damping du)^2."""
+    def step(self, damping: Array, scales: Array, radius: float, precision: float) -> Step:
+        """The step, within `radius` scales, bounds and constraints, when each du also costs
+        (damping du)^2.
+        """
         unknowns, point = self._problem.unknowns, self._point
-        du, triangle = damped_solution(self.matrix, damping)
-        if not np.isfinite(du.sum()):
+        du, moved, restricted, inside = self.reduced.solve(
+            damping, scales, radius, unknowns.bounds - point.u
+        )
+        if not moved < math.inf:
             raise np.linalg.LinAlgError("the linearised problem is not finite")
-        step, free = Step(du, [], 0.0, 0.0), du[:0]
-        if self.constraint_rows is not None or (
-            unknowns.bounded and (unknowns.clip(point.u + du) != point.u + du).any()
-        ):
-            free = self._solve_constrained(step, triangle, scales)
+        step, free = Step(du, [], 0.0, 0.0, moved, restricted), du[:0]
+        if self.constraint_rows is not None or not inside:
+            free = self._solve_constrained(step, self.reduced.triangle(), scales)
+            step.moved = min(math.sqrt(squared(step.u / scales)), radius)
         for e, elimination in enumerate(self.eliminations):
             own = np.concatenate([[1.0], step.u[unknowns.columns[e]]])
             nodes, rows, blocks = (
@@ -201,7 +207,8 @@ class DirectSystem:
         sign = 1.0 - 2.0 * side
 
         def solve(rows: Array) -> Array:
-            width = rows.shape[1] - 1
+            width = max(rows.shape[1] - 1, 1)  # lsei wants an unknown, even if there is none
+            rows = np.pad(rows, ((0, 0), (0, 1))) if rows.shape[1] == 1 else rows
             objective, target = np.eye(width), np.zeros(width)
             objective[:count, :count], target[:count] = triangle[:, :count], -triangle[:, count]
             limits = np.zeros((len(bounded), width))
@@ -224,7 +231,7 @@ class DirectSystem:
             return found.x
 
         try:
-            return solve(rows)[count:]
+            return solve(rows)[count : rows.shape[1] - 1]
         except InfeasibleError:  # come as near as possible, with a costly slack for each constraint
             x = solve(np.hstack([rows, np.diag(self.constraint_units(scales) / _ELASTIC_WEIGHT)]))
             x = x[: rows.shape[1] - 1]

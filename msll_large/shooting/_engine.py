@@ -89,9 +89,6 @@ class Engine:
     def counts(self) -> Array:
         return sum((each.counts() for each in self._integrators.values()), np.zeros(6, np.int64))
 
-    def steps_per_sweep(self, sweeps: int) -> int:
-        return sum(each.steps for each in self._integrators.values()) // max(sweeps, 1)
-
     @property
     def backend_name(self) -> str:
         integrators = list(self._integrators.values()) or [self.integrator(None, 1)]

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from msll_large.linalg._vectors import dot, product, squared
 from msll_large._typing import Array
 from msll_large.integrate._linear_flow import LinearFlow
 from msll_large.linalg._conjugate import Solution, cgls
+from msll_large.linalg._vectors import dot, squared
 from msll_large.shooting._direct import Step
 from msll_large.shooting._problem import Point, Problem
 from msll_large.shooting._tangent import Tangent
@@ -193,7 +193,7 @@ class IterativeSystem:
         self._problem.linear_iterations += solution.iterations
         return solution
 
-    def step(self, damping: Array, scales: Array, precision: float) -> Step:
+    def step(self, damping: Array, scales: Array, radius: float, precision: float) -> Step:
         """Unknowns that would cross a bound are held there, and the rest solved for again."""
         point, count, (lower, upper) = self._point, self._count, self._problem.unknowns.bounds
         prior = (np.zeros(0), sp.csr_array((0, count))) if point.prior is None else point.prior
@@ -218,11 +218,14 @@ class IterativeSystem:
             x[:count] = allowed * held
         x = np.concatenate([allowed, solution.x[count:]])
         change, nodes = effect(x)
+        moved = math.sqrt(squared(allowed / scales))
         return Step(
             allowed,
             nodes,
             dot(residuals, change),
             squared(change),
+            moved,
+            False,
             exact=solution.converged,
         )
 

@@ -35,8 +35,8 @@ class NaturalSearch(Search):
 
     def _damped_step(self, weights: Array | None, last: bool, fresh: bool) -> Step:
         self.linearise(weights)
-        self.natural_scales = self.update_scales()
-        return self.solve(0.0, self.natural_scales)
+        self.update_scales()
+        return self.solve(self.natural_scales)
 
     def _simplified(self, trial: Point, weights: Array | None) -> Step:
         """The step from the trial's residuals and gaps, with the present Jacobian."""
@@ -63,11 +63,11 @@ class NaturalSearch(Search):
         system = self.system
         try:
             self.linearise(weights)
-            return self.solve(0.0, self.natural_scales)
+            return self.solve(self.natural_scales)
         finally:
             self.point, self.system = point, system
 
-    def _descend(self, step: Step, weights: Array | None, last: bool) -> float | None:
+    def _descend(self, step: Step, weights: Array | None, last: bool) -> bool:
         if self.state.iterations >= self.problem.setup.max_iter:
             raise Stop("max_iter")
         full = self._flat(step)
@@ -87,8 +87,10 @@ class NaturalSearch(Search):
                 if level < norm or in_noise:
                     self._curvature *= not in_noise
                     length, self.point = fraction * self.length(step), trial
+                    stalled = in_noise and length > 0.7 * self.state.last_length
+                    self.state.stalls, self.state.last_length = self.state.stalls + stalled, length
                     self.announce(length, fraction, math.inf)
-                    return norm - level
+                    return True
                 if math.isfinite(self._curvature):
                     shorter = min(
                         max(_ETA / (self._curvature * norm), 0.1 * fraction), 0.5 * fraction

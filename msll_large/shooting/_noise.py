@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from msll_large.linalg._vectors import dot, product, squared
 from msll_large._typing import Array, Indices
+from msll_large.linalg._vectors import squared
 from msll_large.shooting._experiment import Experiment
 
 _HUBER, _STUDENT = 1.345, 4.0

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from msll_large._memory import require_memory
-from msll_large.linalg._vectors import dot, product, squared
 from msll_large._typing import Array
-from msll_large.integrate._integrator import LARGE, Accuracy, IntegrationError
+from msll_large.integrate._integrator import LARGE, MAX_STEPS, Accuracy, IntegrationError
 from msll_large.integrate._linear_flow import LinearFlow
 from msll_large.integrate._stepper import BLOCKS as WORK_BLOCKS
+from msll_large.linalg._vectors import squared
 from msll_large.shooting import _nodes
 from msll_large.shooting._engine import Engine
 from msll_large.shooting._inputs import Signal
@@ -51,9 +51,15 @@ class Point:
     def nodes(self) -> list[Array]:
         return [piece.nodes for piece in self.pieces]
 
-    @property
-    def max_gap(self) -> float:
-        return max(float(np.abs(piece.gaps).max(initial=0.0)) for piece in self.pieces)
+    def __post_init__(self) -> None:
+        gaps = (
+            self.pieces[0].gaps
+            if len(self.pieces) == 1
+            else np.concatenate([p.gaps for p in self.pieces])
+        )
+        squares = gaps * gaps
+        self.gap_squares = np.add.reduce(squares)  # for each state
+        self.max_gap = math.sqrt(np.maximum.reduce(squares, None, initial=0.0))
 
 
 class Problem:
@@ -153,10 +159,10 @@ class Problem:
         for shot in self.shots:
             shot.use(layout)
 
-    def accuracy(self, rtol: float) -> Accuracy:
+    def accuracy(self, rtol: float, max_steps: int = MAX_STEPS) -> Accuracy:
         """Sensitivities only steer the search and set the error bars, so they need fewer digits."""
         least = 3e-4 if self.is_large else 1e-6
-        return Accuracy(rtol, min(max(10 * rtol, least), 0.03), self.setup.atol)
+        return Accuracy(rtol, min(max(10 * rtol, least), 0.03), self.setup.atol, 0.0, max_steps)
 
     def run_job(self, job: Job) -> Piece | IntegrationError:
         """Integrate one experiment. The result depends on the job alone."""

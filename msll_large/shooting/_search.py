@@ -3,8 +3,7 @@
 In the relaxed stages gaps count as residuals, with a weight that grows from stage to stage. The
 nodes so stay near the data while p is still wrong, which is what widens the basin of
 convergence. In the last stage each step closes the linearised gaps, and is judged by an exact
-penalty function. Steps are damped as by Levenberg and Marquardt, in variables scaled to be free
-of units.
+penalty function. `_region` says how far a step may go.
 
 Lengths are statistical: a step of 1 moves the fitted values by one standard deviation of the
 noise, in norm, and so no estimate by more than its standard error. The integration tolerance
@@ -13,54 +12,32 @@ follows the steps down.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from msll_large.linalg._vectors import dot, product, squared
 from msll_large._typing import Array
 from msll_large.integrate._integrator import IntegrationError
 from msll_large.linalg._blocks import amplification
-from msll_large.shooting import _start
+from msll_large.linalg._vectors import dot, squared
+from msll_large.shooting import _region, _start
 from msll_large.shooting._direct import DirectSystem, Step
 from msll_large.shooting._iterative import IterativeSystem
 from msll_large.shooting._problem import Point, Problem
+from msll_large.shooting._region import USUAL_STAGE, State
 from msll_large.shooting._shot import BLOCKS, CARRIED, PROBES
 
-RELAXATION = (0.01, 0.1, 1.0, 10.0, 100.0, 1e3, 1e4)  # of a squared gap against a squared residual
-USUAL_STAGE = 2  # the looser ones are for a second attempt
+# The weight of a squared gap against a squared residual. The first two are for a second attempt.
+RELAXATION = (0.01, 0.1, 1.0, 10.0, 100.0, 1e3, 1e4)
 STAGE_GAIN = 0.03  # a stage ends when a step gains less than this share of its cost
 LEAP = 0.01  # and the next is skipped if its last step was predicted as well as this
-CLOSED = 0.05  # and all are, once the gaps cost this little beside the residuals
+CLOSED = 0.1  # and all are, once the gaps cost this little beside the residuals
 STAGE_ITERATIONS = 25
-FIRST_DAMPING = 1e-3
 MAX_TRIALS = 30
 MAX_AMPLIFICATION = 1e4  # beyond which condensing is not trusted
-RANK_THRESHOLD = 1e-6
 TIGHTEST_RTOL = 1e-11
-_MAX_LOG_STEP = 4.0
+_STALLS = 3
 _LEAST_FRACTION = 0.005  # of a step that closes gaps; at less, they will not close
-
-
-@dataclass
-class State:
-    """What a search remembers beside its point: plain data, so that it can be stored."""
-
-    attempt: int = 0
-    stage: int = USUAL_STAGE
-    stage_iterations: int = 0
-    iterations: int = 0
-    damping: float = FIRST_DAMPING  # the cost of a step of one scale, as a share of the squares
-    penalty: float = 0.0
-    rtol: float = 1e-3
-    tightening: float = 1.0  # of the final rtol, after noise was seen in the steps
-    last_length: float = math.inf
-    stalls: int = 0
-    ill_conditioned: bool = False
-    relaxed_u: Array | None = None  # at the end of the first stage
-    scales: Array | None = None
-    scale_limits: Array | None = None
 
 
 class Stop(Exception):
@@ -71,15 +48,13 @@ class Stop(Exception):
 
 
 def first_rtol(problem: Problem) -> float:
-    return problem.setup.rtol or (3e-3 if problem.is_large else 1e-4)
+    return problem.setup.rtol or (5e-3 if problem.is_large else 1e-3)
 
 
 class Search:
     def __init__(self, problem: Problem, point: Point, state: State) -> None:
         self.problem, self.point, self.state = problem, point, state
-        self.failure: IntegrationError | None = (
-            None  # of the latest trial that could not be integrated
-        )
+        self.failure: IntegrationError | None = None  # of the latest trial, if it had one
         self.last_step: Step | None = None
         self.system: Any = None
         setup = problem.setup
@@ -89,6 +64,9 @@ class Search:
         several = any(len(shot.node_times) > 1 for shot in problem.shots)
         relaxed = several and problem.layout != CARRIED and _start.starts_from_data(problem)
         self.relaxation = RELAXATION[: 5 if problem.layout == PROBES else None] * relaxed
+        self.last_weights = None if setup.model_error is None else 1 / setup.model_error
+        self._freedom = max(problem.freedom, problem.data_count / 10, 1)
+        self._resolution = min(3 * (setup.rtol or TIGHTEST_RTOL) / self.tol, 1e-5)
         problem.calibrate(point)
 
     def run(self, report: Callable[..., None]) -> Stop:
@@ -97,7 +75,6 @@ class Search:
         try:
             while self.state.stage < len(self.relaxation):
                 self._relaxed_iteration()
-            self._enter_last_stage()
             for _ in range(4 * self.problem.setup.max_iter + 100):
                 self._last_stage_iteration()
             raise Stop("stalled")
@@ -109,43 +86,46 @@ class Search:
     # The measures.
 
     @property
-    def variance(self) -> float:
-        """Of the standardised errors, as they are now; never under what can be resolved."""
-        problem = self.problem
-        freedom = max(problem.freedom, problem.data_count / 10, 1)
-        floor = 3 * (problem.setup.rtol or TIGHTEST_RTOL) / self.tol
-        return max(self.point.squares / freedom, (min(floor, 1e-5) * problem.signal) ** 2)
+    def noise(self) -> float:
+        """The standardised errors' deviation, as it is now; never under what can be resolved."""
+        return max(
+            math.sqrt(self.point.squares / self._freedom), self._resolution * self.problem.signal
+        )
 
     @property
     def final_rtol(self) -> float:
         """A tolerance at which the integration error is well inside the statistical one."""
         problem = self.problem
-        share, loosest = (0.15, 1e-3) if problem.is_large else (0.01, 1e-6)
-        rtol = min(share * math.sqrt(self.variance) / problem.signal, loosest)
+        share, loosest = (0.3, 1e-3) if problem.is_large else (0.01, 2e-6)
+        rtol = min(share * self.noise / problem.signal, loosest)
         return problem.setup.rtol or max(rtol * self.state.tightening, TIGHTEST_RTOL)
 
+    @property
+    def negligible(self) -> float:
+        """A gain of cost that no one would miss."""
+        return min(100 * self.tol**2, 3e-3) * self.noise**2
+
+    @property
+    def gap_weight(self) -> float:
+        stage = self.state.stage
+        return self.relaxation[stage] if stage < len(self.relaxation) else math.inf
+
     def length(self, step: Step) -> float:
-        return math.sqrt(step.curvature / self.variance)
+        return math.sqrt(step.curvature) / self.noise
 
-    def gap_squares(self, point: Point, weights: Array) -> float:
-        total = 0.0
-        for piece in point.pieces:
-            gaps = piece.gaps * weights
-            total += squared(gaps)
-        return total
+    def _missed(self, values: Array) -> float:
+        """How far constraints with these values are from being met, in errors of the data."""
+        missed = np.where(self.system.is_equality, values, np.minimum(values, 0.0))
+        return math.sqrt(squared(missed / self.system.constraint_units(self.natural_scales)))
 
-    def violation(self, point: Point, units: Array | None, values: Array | None = None) -> float:
-        """How far gaps and constraints are from being met, in errors of the data."""
+    def _violation(self, point: Point) -> float:
+        """The same for a point's constraints and exact gaps together."""
         problem, total = self.problem, 0.0
-        if values is None and problem.setup.model_error is None:
+        if self.last_weights is None and point.max_gap:
             count = sum(piece.gaps.size for piece in point.pieces)
-            total = self.gap_squares(point, problem.gap_units) * problem.data_count / max(count, 1)
-        if units is not None:
-            values = (
-                np.concatenate([c.values for c in point.constraints]) if values is None else values
-            )
-            missed = np.where(self.system.is_equality, values, np.minimum(values, 0.0)) / units
-            total += squared(missed)
+            total = dot(point.gap_squares, problem.gap_units**2) * problem.data_count / count
+        if point.constraints:
+            total += self._missed(np.concatenate([c.values for c in point.constraints])) ** 2
         return math.sqrt(total)
 
     # The linearised problem.
@@ -153,22 +133,21 @@ class Search:
     @property
     def solver(self) -> str:
         problem, chosen = self.problem, self.problem.setup.options.solver
-        if chosen != "auto" or problem.layout != BLOCKS:
-            return (
-                "matrix_free"
-                if problem.layout == PROBES
-                else "condensed"
-                if chosen == "auto"
-                else chosen
-            )
-        if not self.state.ill_conditioned and problem.setup.model_error is None:
+        if problem.layout == PROBES or chosen != "auto":
+            return "matrix_free" if problem.layout == PROBES else chosen
+        if problem.layout == CARRIED or not (
+            self.state.ill_conditioned or self.last_weights is not None
+        ):
             return "condensed"
         return "sparse" if any(noise.time for noise in problem.noises) else "block_qr"
 
-    @property
-    def last_weights(self) -> Array | None:
-        error = self.problem.setup.model_error
-        return None if error is None else 1 / error
+    def check_conditioning(self) -> None:
+        problem, state = self.problem, self.state
+        if problem.layout == BLOCKS and not state.ill_conditioned:
+            worst = max(
+                amplification(piece.ends, problem.state_sizes) for piece in self.point.pieces
+            )
+            state.ill_conditioned = not worst < MAX_AMPLIFICATION
 
     def linearise(self, weights: Array | None, damping: float = 0.0, last: bool = True) -> Any:
         problem, point = self.problem, self.point
@@ -180,58 +159,43 @@ class Search:
                 self.system.constrain()
         return self.system
 
-    def update_scales(self) -> Array:
-        """Each unknown's scale is its size; or, if it is too small to matter yet, the change that
-        would. Returns those scales, and stores them as limited by failed steps.
-        """
-        state, unknowns, u = self.state, self.problem.unknowns, self.point.u
-        size = np.abs(u)
-        if state.scales is None or state.scale_limits is None:
-            state.scales, state.scale_limits = size, np.full(len(u), np.inf)
-        telling = 0.1 * math.sqrt(self.point.squares + self.variance) / self.system.norms
-        telling[telling > 1e150] = 0.0
-        size = np.maximum(size, 0.3 * np.minimum(state.scales, state.scale_limits))
-        natural = np.maximum(size, telling)
-        natural[(natural == 0) | unknowns.is_log] = 1.0
-        state.scales = np.where(
-            unknowns.is_log, 1.0, np.maximum(size, np.minimum(natural, state.scale_limits))
+    def update_scales(self) -> None:
+        problem, noise = self.problem, self.noise
+        misfit = math.sqrt(self.point.squares) + noise
+        self.natural_scales, self._floor = _region.rescale(
+            self.state,
+            self.point.u,
+            self.system.norms,
+            problem.unknowns.is_log,
+            misfit,
+            problem.signal,
+            noise**2,
         )
-        return natural
 
-    def solve(self, damping: float, scales: Array) -> Step:
-        """The step when moving by one scale costs `damping`. What the data cannot tell stays put."""
-        problem = self.problem
-        floor = RANK_THRESHOLD * np.minimum(self.system.norms * scales, 100 * problem.signal)
-        weights = np.sqrt(floor * floor + max(damping, 1e-4 * self.variance)) / scales
-        step: Step = self.system.step(weights, scales, 0.1 * self.tol * math.sqrt(self.variance))
+    def solve(self, scales: Array, damping: Array | None = None, radius: float = math.inf) -> Step:
+        """The step within `radius` scales, when each du also costs (damping du)^2."""
+        damping = self._floor if damping is None else np.hypot(self._floor, damping)
+        step: Step = self.system.step(damping, scales, radius, 0.1 * self.tol * self.noise)
         return step
 
     def _damped_step(self, weights: Array | None, last: bool, fresh: bool) -> Step:
-        state, is_log = self.state, self.problem.unknowns.is_log
-        for _ in range(MAX_TRIALS):
-            damping = state.damping * self.point.squares
-            if fresh or weights is not None:  # nodes are damped too, unless continuity binds them
-                self.linearise(weights, damping * (weights is not None), last)
-            if fresh:
-                self.natural_scales, fresh = self.update_scales(), False
-            assert state.scales is not None
-            step = self.solve(damping, state.scales)
-            if not self.problem.unknowns.any_log or np.abs(step.u[is_log]).max() < _MAX_LOG_STEP:
-                break
-            self._raise_damping(step, 0.25)
-        return step
-
-    def _raise_damping(self, step: Step, share: float = 1.0) -> None:
-        """To about where the step would be half as long."""
-        state = self.state
+        state, unknowns = self.state, self.problem.unknowns
+        damping = state.damping * self.point.squares
+        if fresh or weights is not None:  # nodes are damped too, unless continuity binds them
+            self.linearise(weights, damping * (weights is not None), last)
+        if fresh:
+            self.update_scales()
         assert state.scales is not None
-        moved = float(np.square(step.u / state.scales).sum())
-        halving = step.curvature / (moved * self.point.squares + 1e-300)
-        state.damping = max(
-            3 * state.damping, min(share * halving, 1e3 * state.damping + 1e-4), 1e-12
-        )
+        radius = _region.MAX_LOG_RADIUS if unknowns.any_log else math.inf
+        if weights is not None or self.problem.layout == PROBES:
+            return self.solve(state.scales, math.sqrt(damping) / state.scales, radius / 2)
+        if not state.radius:  # after relaxed stages, or from a warm start, the optimum is near
+            near = state.stage > USUAL_STAGE
+            state.radius = (4 if near else 1) * math.sqrt(1 + (~unknowns.is_log).sum())
+        state.radius = min(state.radius, radius)
+        return self.solve(state.scales, None, state.radius)
 
-    # The stages.
+    # The relaxed stages.
 
     def _relaxed_iteration(self) -> None:
         state, problem = self.state, self.problem
@@ -239,23 +203,19 @@ class Search:
         if self.last_weights is not None:
             weights = np.minimum(weights, self.last_weights)
         step = self._damped_step(weights, last=False, fresh=True)
-        cost = self.point.squares + self.gap_squares(self.point, weights)
+        cost = self.point.squares + dot(self.point.gap_squares, weights * weights)
         gain = -2 * step.slope - step.curvature
         # If damping is what holds the step back, the gain exceeds the curvature by far.
         settled = gain < STAGE_GAIN * cost and gain < 3 * step.curvature
-        if (
-            settled
-            or gain < 1e-4 * cost
-            or cost < (state.rtol * problem.signal) ** 2
-            or self._descend(step, weights, last=False) is None
-        ):
+        settled |= gain < 1e-4 * cost or cost < (state.rtol * problem.signal) ** 2
+        if settled or not self._descend(step, weights, last=False):
             self._next_stage(weights, 1)
 
     def _review_stage(self, step: Step, weights: Array, predicted: float, gained: float) -> None:
         """After an undamped step that did just what was predicted, little is left to gain."""
         state = self.state
         state.stage_iterations += 1
-        cost = self.point.squares + self.gap_squares(self.point, weights)
+        cost = self.point.squares + dot(self.point.gap_squares, weights * weights)
         surprise = abs(predicted - gained)
         if predicted < 1.1 * step.curvature and surprise < STAGE_GAIN * cost:
             self._next_stage(weights, 2 if surprise < LEAP * cost else 1)
@@ -264,120 +224,86 @@ class Search:
 
     def _next_stage(self, weights: Array, stride: int) -> None:
         state, problem = self.state, self.problem
-        closed = self.gap_squares(self.point, weights) < CLOSED * self.point.squares
-        state.stage = (
-            len(self.relaxation) if closed and state.stage > USUAL_STAGE else state.stage + stride
-        )
+        closed = dot(self.point.gap_squares, weights * weights) < CLOSED * self.point.squares
+        state.stage += len(self.relaxation) if closed and state.stage > USUAL_STAGE else stride
+        state.stage_iterations, state.radius = 0, 0.0
+        state.damping = min(state.damping, _region.FIRST_DAMPING)
         if state.relaxed_u is None:
             state.relaxed_u = self.point.u
-        state.stage_iterations, state.damping = 0, min(state.damping, FIRST_DAMPING)
         if problem.layout == BLOCKS and isinstance(problem.setup.options.intervals, str):
             self.point = _start.refine(problem, self.point)
-
-    def _enter_last_stage(self) -> None:
-        problem = self.problem
-        if self.relaxation:
+        if state.stage >= len(self.relaxation):
             problem.calibrate(self.point)
-        if any(noise.learns_time or not noise.is_plain for noise in problem.noises):
-            self._reweigh()
-        self.check_conditioning()
 
-    def check_conditioning(self) -> bool:
-        """True if condensing has just turned out to lose too many digits."""
-        problem, state = self.problem, self.state
-        if problem.layout != BLOCKS or state.ill_conditioned:
-            return False
-        worst = max(amplification(piece.ends, problem.state_sizes) for piece in self.point.pieces)
-        state.ill_conditioned = not worst < MAX_AMPLIFICATION
-        return state.ill_conditioned
-
-    def _reweigh(self) -> None:
-        problem, before = self.problem, self.problem.signal
-        problem.update_noise(self.point)
-        problem.weigh(self.point)
-        problem.calibrate(self.point)
-        self.state.penalty *= problem.signal / before
+    # The last stage.
 
     def _last_stage_iteration(self) -> None:
         state, problem, weights = self.state, self.problem, self.last_weights
         if problem.noise_matters:
-            self._reweigh()
+            signal = problem.signal
+            problem.update_noise(self.point)
+            problem.calibrate(problem.weigh(self.point))
+            state.penalty *= problem.signal / signal
         if state.last_length > 1:
             self.check_conditioning()
         step = self._damped_step(weights, last=True, fresh=True)
-        length = self.length(step)
-        if length < 1.0 and length > 0.7 * state.last_length and state.last_length < 0.1:
-            state.stalls += 1
-        if length < 3 * self.tol or state.stalls:
-            step = self._test_convergence(step)
-        state.last_length = length = self.length(step)
+        if self.length(step) < 3 * self.tol or state.stalls >= _STALLS:
+            self._test_convergence(step)
 
-        wanted = 0.003 * math.sqrt(step.curvature) / problem.signal
         final = self.final_rtol
+        wanted = (0.02 if problem.is_large else 0.001) * math.sqrt(step.curvature) / problem.signal
         state.rtol = min(state.rtol, wanted if wanted > 4 * final else final)
-        if self._descend(step, weights, last=True) is None:
-            if state.stalls > 6 or (length > 10 and state.stalls):
+        if not self._descend(step, weights, last=True):
+            if state.stalls >= _STALLS or (self.length(step) > 10 and state.tightening < 1):
                 raise Stop("stalled")
-            state.stalls += 3
-            state.damping, state.last_length = min(state.damping, 1.0), math.inf
-        elif length > 1:
-            state.stalls = 0
+            state.stalls = _STALLS
 
-    def _test_convergence(self, damped: Step) -> Step:
-        """Raise Stop if the undamped step is short. Otherwise return the step to take."""
-        state, problem, point = self.state, self.problem, self.point
-        step = damped
-        if state.damping * point.squares > 1e-4 * self.variance or state.scale_limits is not None:
-            if self.last_weights is not None:
-                self.linearise(self.last_weights)
-            step = self.solve(0.0, self.natural_scales)
-        length, final = self.length(step), self.final_rtol
-        accurate = point.accuracy.rtol <= 2 * final
-        # Steps that have stopped shrinking are noise, or a crawl along a flat valley.
-        resolution = (
-            3 * problem.setup.rtol * problem.signal / math.sqrt(self.variance)
-            if problem.setup.rtol
-            else 0
-        )
-        allowed = self.tol if state.stalls < 3 else max(30 * self.tol, min(resolution, 1e3), 0.05)
-        if state.stalls >= 6:
-            length = min(length, self.length(self.solve(self.variance, self.natural_scales)))
+    def _test_convergence(self, step: Step) -> None:
+        """Raise Stop at an optimum: where the undamped step is short, or where steps have
+        stopped gaining and no unknown by itself has a slope. The second is for large residuals,
+        whose curvature Gauss-Newton misjudges, and for optima at infinity.
+        """
+        state, problem, point, scales = self.state, self.problem, self.point, self.natural_scales
+        stalled, allowed = state.stalls >= _STALLS, self.tol
+        if self.last_weights is not None:
+            self.linearise(self.last_weights)
+        if step.restricted or self.last_weights is not None or problem.layout == PROBES:
+            step = self.solve(scales)
+        length = self.length(step)
+        if stalled and length >= allowed:
+            # Residuals that are no more than the error of the user's rtol have no slope to find.
+            coarse = 3 * (problem.setup.rtol or 0.0) * problem.signal / self.noise
+            allowed = max(
+                30 * self.tol, 0.05, coarse if coarse * self.noise > math.sqrt(point.squares) else 0
+            )
+            stiffness = np.minimum(self.system.norms, 100 * problem.signal / scales)
+            length = self.length(self.solve(scales, np.hypot(stiffness, self.noise / scales)))
+        accurate = point.accuracy.rtol <= 2 * self.final_rtol
         if accurate and length < allowed and step.exact:
-            if step.unmet is not None:
-                units = self.system.constraint_units(self.natural_scales)
-                if self.violation(point, units, step.unmet) > allowed * math.sqrt(self.variance):
-                    self.last_step = step
-                    raise Stop("infeasible")
-            if self._gaps_closed(1.0 if state.stalls < 3 else 30.0) and self._constraints_met(
-                allowed
-            ):
-                self.last_step = step
+            self.last_step = step
+            if step.unmet is not None and self._missed(step.unmet) > allowed * self.noise:
+                raise Stop("infeasible")
+            values = [each.values for each in point.constraints]
+            met = not values or self._missed(np.concatenate(values)) < allowed * self.noise
+            if met and self._gaps_closed(30.0 if stalled else 1.0):
                 raise Stop("converged")
-        if state.stalls in (1, 2) and accurate:
-            state.tightening = max(0.2 * state.tightening, 1e-3)
-        if not state.stalls:
-            state.damping *= 0.1
-        return step if length < self.tol else damped
+            self.last_step = None
+        if stalled:  # perhaps the integration's noise is in the way
+            if accurate and state.tightening < 0.05:
+                raise Stop("stalled")
+            state.tightening *= 0.1 if accurate else 1.0
+            state.stalls, state.radius, state.rtol = 0, 0.1, self.final_rtol
+            state.damping = min(state.damping, _region.FIRST_DAMPING)
 
     def _gaps_closed(self, slack: float) -> bool:
-        if self.last_weights is not None:
-            return True
-        limit = slack * max(0.1 * self.point.accuracy.rtol, 1e-11)
-        for piece in self.point.pieces:
+        problem = self.problem
+        limit = slack * max(0.05 * self.point.accuracy.rtol, 1e-11)
+        for piece in self.point.pieces if self.last_weights is None else ():
             if len(piece.gaps):
-                gaps = np.abs(piece.gaps) / (self.problem.state_sizes + np.abs(piece.nodes[1:]))
-                if (gaps.mean() if self.problem.is_large else gaps.max()) > limit:
+                gaps = np.abs(piece.gaps) / (problem.state_sizes + np.abs(piece.nodes[1:]))
+                if (gaps.mean() if problem.is_large else gaps.max()) > limit:
                     return False
         return True
-
-    def _constraints_met(self, allowed: float) -> bool:
-        if self.system.constraint_rows is None:
-            return True
-        values = np.concatenate([each.values for each in self.point.constraints])
-        missed = self.violation(
-            self.point, self.system.constraint_units(self.natural_scales), values
-        )
-        return missed < allowed * math.sqrt(self.variance)
 
     # One step.
 
@@ -388,101 +314,109 @@ class Search:
             old + fraction * change for old, change in zip(point.nodes, step.nodes, strict=True)
         ]
         # A trial that needs far more steps than the point is no good, and is cut short.
-        limit = 20_000 + 30 * problem.engine.steps_per_sweep(problem.sweeps)
-        accuracy = problem.accuracy(self.state.rtol)._replace(max_steps=limit)
+        limit = 10_000 + 30 * max(piece.steps for piece in point.pieces)
         try:
-            return problem.evaluate(u, nodes, accuracy, follow)
+            return problem.evaluate(u, nodes, problem.accuracy(self.state.rtol, limit), follow)
         except IntegrationError as error:
             self.failure = error
             return None
 
-    def _descend(self, step: Step, weights: Array | None, last: bool) -> float | None:
-        """Take the step, or a shorter one. Returns the gain in merit; None if there is none."""
-        state, problem = self.state, self.problem
+    def _promise(self, step: Step, fraction: float, before: float) -> float:
+        """The merit that a fraction of the step should gain, with the least penalty that makes it
+        a descent. The merit is the cost plus v (penalty + v), for the violation v.
+        """
+        state = self.state
+        closed = fraction * (
+            before - min(0.0 if step.unmet is None else self._missed(step.unmet), before)
+        )
+        smooth = -fraction * (2 * step.slope + fraction * step.curvature)
+        if closed > 0:
+            needed = (0.5 * fraction * step.curvature - smooth) / closed - (2 * before - closed)
+            state.penalty = max(2 * needed, 0.5 * state.penalty, 0.0)
+        return smooth + closed * (state.penalty + 2 * before - closed)
+
+    def _gain(self, trial: Point, weights: Array | None, before: float, last: bool) -> float:
+        after = self._violation(trial) if last else 0.0
+        gained = (
+            self.point.cost - trial.cost + (before - after) * (self.state.penalty + before + after)
+        )
+        if weights is not None:
+            gained += dot(self.point.gap_squares - trial.gap_squares, weights * weights)
+        return gained
+
+    def _descend(self, step: Step, weights: Array | None, last: bool) -> bool:
+        """Take the step, or a shorter one. False if none gains anything."""
+        state, problem, fraction = self.state, self.problem, 1.0
         if state.iterations >= problem.setup.max_iter:
             raise Stop("max_iter")
-        fraction = 1.0
         for attempt in range(MAX_TRIALS):
-            point, units = self.point, None
-            if self.system.constraint_rows is not None:
-                units = self.system.constraint_units(self.natural_scales)
-            before = self.violation(point, units) if last else 0.0
-            after = 0.0 if step.unmet is None else self.violation(point, units, step.unmet)
-            after = before + fraction * (min(after, before) - before)
-            smooth = -fraction * (2 * step.slope + fraction * step.curvature)
-            if before > after:  # the least penalty that makes the step a descent direction
-                needed = (
-                    (0.5 * fraction * step.curvature - smooth) / (before - after) - before - after
-                )
-                state.penalty = max(2 * needed, 0.5 * state.penalty, 0.0)
-            predicted = smooth + (before - after) * (state.penalty + before + after)
-            noise = 2 * math.sqrt(
-                self.variance
-            ) * point.accuracy.rtol * problem.signal + 1e-13 * abs(point.cost)
-
+            point, noise, length = self.point, self.noise, self.length(step)
+            before = self._violation(point) if last else 0.0
+            promise = self._promise(step, fraction, before)
             # Near the optimum of a stable system, a plain simulation closes the gaps exactly.
-            follow = (
-                problem.layout == CARRIED
-                and attempt == 0
-                and self.length(step) < 10
-                and before < 10 * math.sqrt(self.variance)
+            follow = problem.layout == CARRIED and not attempt and max(length, before / noise) < 10
+            trial = self.trial(step, fraction, follow)
+            gained = -math.inf if trial is None else self._gain(trial, weights, before, last)
+
+            # A gain that is lost in the integration's error is trusted while steps shrink fast.
+            blur = 2 * noise * point.accuracy.rtol * problem.signal + 1e-13 * abs(point.cost)
+            closing_in = (
+                promise < blur and not attempt and length < max(0.5 * state.last_length, self.tol)
             )
-            trial, gained = self.trial(step, fraction, follow), -math.inf
-            if trial is not None:
-                left = self.violation(trial, units) if last else 0.0
-                gained = point.cost - trial.cost + (before - left) * (state.penalty + before + left)
-                if weights is not None:
-                    gained += self.gap_squares(point, weights) - self.gap_squares(trial, weights)
-                resolved = (
-                    predicted > noise or attempt > 1 or before > 10 * math.sqrt(self.variance)
-                )
-                if gained > (1e-3 * predicted if resolved else -noise):
-                    self._adapt_damping(step, gained / predicted if resolved else None, attempt)
-                    length, weight = fraction * self.length(step), self.gap_weight
-                    self.point = trial
-                    if not last and weights is not None:
-                        self._review_stage(step, weights, predicted, gained)
-                    self.announce(length, fraction, weight)
-                    return gained
-                if trial.accuracy.rtol < 0.5 * point.accuracy.rtol and gained > -100 * noise:
-                    again = self.trial(step, 0.0)  # the two costs cannot be compared
-                    if again is not None:
-                        self.point = again
-                        step = self._damped_step(weights, last, fresh=True)
-                        continue
-            if not predicted > 1e-15 * abs(point.cost) or fraction < _LEAST_FRACTION:
+            slack = blur if closing_in else 0.1 * self.negligible * (promise < self.negligible)
+            if trial is not None and gained > 1e-3 * promise - slack:
+                if closing_in or gained > 0.75 * promise or promise < 1e-12 * noise**2:
+                    _region.widen(state, step.moved, attempt > 0)
+                elif gained < 0.25 * promise:
+                    self._shrink(step, 0.3)
+                self._accept(trial, step, fraction, weights if not last else None, promise, gained)
+                return True
+            if (
+                trial is not None
+                and trial.accuracy.rtol < 0.5 * point.accuracy.rtol
+                and gained > -100 * blur
+            ):
+                self.point = self.trial(step, 0.0) or point  # the two costs cannot be compared
+            elif not promise > 1e-3 * self.negligible or fraction < _LEAST_FRACTION:
                 break
-            self._raise_damping(step)
-            self._limit_scales()
-            if last and before > after and (attempt >= 2 or smooth < 0.9 * predicted):
-                fraction *= 0.5
-            step = self._damped_step(weights, last, fresh=False)
-        return None
-
-    def _limit_scales(self) -> None:
-        state = self.state
-        assert state.scales is not None
-        state.scale_limits = np.maximum(np.abs(self.point.u), 0.1 * state.scales)
-        state.scales = np.where(self.problem.unknowns.is_log, 1.0, state.scale_limits)
-
-    def _adapt_damping(self, step: Step, ratio: float | None, attempt: int) -> None:
-        state = self.state
-        if ratio is None:  # lost in the integration's noise: go by whether steps still shrink
-            if state.stalls:
-                self._raise_damping(step, 0.3)
             else:
-                state.damping *= 0.1
-        elif ratio > 0.75:
-            state.damping *= 0.3 if attempt else 0.1
-        elif ratio < 0.25:
-            self._raise_damping(step, 0.3)
-        if state.scale_limits is not None:
-            state.scale_limits = 3 * state.scale_limits
+                self._shrink(step, 1.0)
+                _region.limit_scales(state, point.u, problem.unknowns.is_log)
+                smooth = -fraction * (2 * step.slope + fraction * step.curvature)
+                if smooth < 0.9 * promise or (attempt > 1 and before > 0.1 * length * noise):
+                    fraction *= 0.5  # it is closing the gaps that goes wrong
+            step = self._damped_step(weights, last, fresh=self.point is not point)
+        return False
 
-    @property
-    def gap_weight(self) -> float:
-        stage = self.state.stage
-        return self.relaxation[stage] if stage < len(self.relaxation) else math.inf
+    def _shrink(self, step: Step, share: float) -> None:
+        halving = step.curvature / (step.moved**2 * self.point.squares + 1e-300)
+        _region.shrink(self.state, step.moved, halving, share)
+
+    def _accept(
+        self,
+        trial: Point,
+        step: Step,
+        fraction: float,
+        relaxed: Array | None,
+        promise: float,
+        gained: float,
+    ) -> None:
+        state, length, weight = self.state, fraction * self.length(step), self.gap_weight
+        self.point = trial
+        if relaxed is not None:
+            self._review_stage(step, relaxed, promise, gained)
+        else:  # a small gain that grows is the way off a plateau
+            idle = (
+                gained < self.negligible
+                and 0.1 * state.last_promise < promise < 1.3 * state.last_promise
+            )
+            state.stalls = (
+                state.stalls + 1
+                if idle
+                else state.stalls * (gained < self.negligible and promise < state.last_promise)
+            )
+            state.last_length, state.last_promise = length, promise
+        self.announce(length, fraction, weight)
 
     def announce(self, length: float, fraction: float, gap_weight: float) -> None:
         """Count a step. The state is by now what the next iteration starts from."""

@@ -48,6 +48,7 @@ class Piece:
     ends: Array
     kept: Array  # the blocks at the constraints' times
     step_times: Array
+    steps: int
 
 
 class Shot:
@@ -209,7 +210,14 @@ class Shot:
         record = self.sweep(inputs, nodes, accuracy, self.schedule, follow)
         gaps = record.ends[:-1, :, 0] - nodes[1:]
         return Piece(
-            inputs, nodes, gaps, self._errors(record.samples), record.ends, record.kept, record.log
+            inputs,
+            nodes,
+            gaps,
+            self._errors(record.samples),
+            record.ends,
+            record.kept,
+            record.log,
+            self.integrator.steps,
         )
 
     def _errors(self, samples: Array) -> Errors:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from msll_large import _checks
-from msll_large.linalg._vectors import dot, product, squared
 from msll_large._typing import Array, Indices
 from msll_large.integrate._integrator import IntegrationError, scheme_name, work_statistics
 from msll_large.integrate._schedule import NO_TIMES
+from msll_large.linalg._vectors import squared
 from msll_large.model._model import ModelError
 from msll_large.shooting import _diagnosis, _start
 from msll_large.shooting._problem import Problem

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from msll_large.linalg._vectors import dot, product, squared
 from msll_large._typing import Array
 from msll_large.integrate._integrator import IntegrationError
+from msll_large.linalg._vectors import squared
 from msll_large.shooting import _start
 from msll_large.shooting._natural import NaturalSearch
 from msll_large.shooting._problem import Job, Problem, is_single
@@ -71,11 +71,13 @@ def solve(
 def _require_enough_data(problem: Problem) -> None:
     setup, unknowns = problem.setup, problem.unknowns
     equalities = any(constraint.kind == "eq" for constraint in setup.constraints)
-    if problem.freedom < 0 and not equalities:
+    learned = any(noise.learns_scale for noise in problem.noises)
+    boxed = np.isfinite(unknowns.bounds).all() and not learned  # the surplus is undetermined
+    if problem.freedom < learned and not (equalities or boxed):
         states = int(unknowns.is_state.sum())
         raise ValueError(
             f"too few data: z holds {problem.data_count} values for {unknowns.count} unknowns "
-            f"({unknowns.count - states} parameters and {states} initial states). Give x0, hold "
+            f"({unknowns.count - states} parameters and {states} initial states){' and sigma' * learned}. Give x0, hold "
             "parameters with fixed=, or add priors= or x0_prior=."
         )
 

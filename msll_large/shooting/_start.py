@@ -9,7 +9,7 @@ from msll_large._typing import Array
 from msll_large.integrate._integrator import Accuracy, IntegrationError
 from msll_large.shooting import _nodes
 from msll_large.shooting._problem import Point, Problem
-from msll_large.shooting._shot import BLOCKS, CARRIED
+from msll_large.shooting._shot import BLOCKS, CARRIED, PROBES
 
 _MAX_REPAIRS = 60
 _MAX_HALVINGS = 6  # of one interval
@@ -20,6 +20,8 @@ def starts_from_data(problem: Problem) -> bool:
     observed = problem.setup.model._observed
     guessed = any(experiment.guess is not None for experiment in problem.setup.experiments)
     well_measured = observed is not None and 4 * len(observed) >= problem.size
+    if problem.layout == PROBES and not problem.unknowns.is_state.any():  # relaxing would cost most
+        well_measured &= problem.setup.model_error is not None
     return problem.layout == BLOCKS or well_measured or guessed
 
 

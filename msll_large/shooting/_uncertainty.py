@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from msll_large.linalg._vectors import dot, product, squared
 from msll_large._typing import Array, Indices
 from msll_large.linalg._block_qr import BlockQR
 from msll_large.linalg._blocks import EXACT
 from msll_large.linalg._condense import Condensed, substitute
 from msll_large.linalg._covariance import spread
-from msll_large.shooting._search import RANK_THRESHOLD, Search
+from msll_large.linalg._vectors import squared
+from msll_large.shooting._region import RANK_THRESHOLD
+from msll_large.shooting._search import Search
 from msll_large.shooting._shot import BLOCKS, PROBES
 
 _HOPELESS = 1e6  # an error of so many times an unknown's size says that nothing is known
@@ -83,7 +84,7 @@ class Uncertainty:
 
     def _analyse(self) -> int:
         search, system, count = self._search, self._system, len(self.at_bound)
-        jacobian, sizes = system.matrix[:, 1:], self._sizes()
+        jacobian, sizes = system.reduced.jacobian, self._sizes()
         # Under chaos a column's norm is that of one enormous row, and must be capped.
         norms = np.minimum(system.norms, 100 * search.problem.signal / sizes)
         jacobian = jacobian * (
