@@ -244,6 +244,7 @@ def test_an_error_in_the_model_shows_the_users_line(msll, source, words):
 )
 def test_the_readers_advice_names_a_flag_that_settles_it(msll, table, advice):
     Path("decay.csv").write_text(table)
+    Path("decay.py").write_text(DECAY + "import warnings\nwarnings.simplefilter('ignore')\n")
     assert advice in msll(DECAY_FIT).err
     run = msll(f"{DECAY_FIT} {advice} --json")
     assert run.json["params"]["k"] == pytest.approx(np.log(2), rel=1e-5)

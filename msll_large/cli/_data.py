@@ -1,5 +1,6 @@
 """From data files and flags to experiments."""
 
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from msll_large import _checks
 from msll_large.cli import _values
 from msll_large.cli._model_file import ModelFile
-from msll_large.io._grid import TableError
+from msll_large.io._grid import TableError, TableWarning
 from msll_large.model._model import Model
 from msll_large.shooting._experiment import Experiment
 
@@ -32,7 +33,9 @@ def read_experiments(args: Namespace, source: ModelFile) -> list[Experiment]:
     }
     experiments = []
     for path in args.data:
-        found = _read_file(path, source.model, args.sheet, options)
+        # Many scripts begin by silencing all warnings, but these say how the data were read.
+        with warnings.catch_warnings(action="always", category=TableWarning):
+            found = _read_file(path, source.model, args.sheet, options)
         for experiment in found if isinstance(found, list) else [found]:
             if experiment.name is None:
                 experiment.name = Path(path).name
