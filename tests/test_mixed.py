@@ -119,6 +119,17 @@ def test_oscillators_are_found_from_far_off():
     assert result.random_sd[0] == pytest.approx(rates.std(), abs=0.005)
 
 
+@pytest.mark.parametrize("noise", [1e-5, 0.0])
+@pytest.mark.parametrize("rates", [[0.8, 1.0, 1.3], [1.0, 1.0, 1.0]])
+def test_precise_data_give_the_mean_and_spread_of_the_true_values(rates, noise):
+    random, t = np.random.default_rng(0), np.linspace(0, 2, 8)
+    data = [ms.Experiment(t, np.exp(-k * t) + random.normal(0, noise, 8), x0=[1]) for k in rates]
+    result = ms.fit_mixed(DECAY, data, [0.5], ["k"])
+    assert result.success
+    found = result.p[0], result.random_sd[0]
+    np.testing.assert_allclose(found, [np.mean(rates), np.std(rates)], atol=2e-4)
+
+
 def test_a_fit_that_fails_warns():
     with pytest.warns(ms.FitWarning, match="subjects failed"):
         result = ms.fit_mixed(LOGISTIC, [growth(0), growth(1)], [1, 8], ["r"], max_iter=0)

@@ -181,9 +181,10 @@ def test_bad_paths(result, tmp_path):
         ms.load(tmp_path / "absent")
 
 
+_SHAPES = arrays.array_shapes(min_dims=0, min_side=0)
 _LEAVES = (
     st.none() | st.booleans() | st.integers(-(2**63), 2**63 - 1) | st.floats() | st.text()
-    | arrays.arrays(st.sampled_from([float, np.int64, bool]), arrays.array_shapes(min_dims=0, min_side=0))
+    | arrays.arrays(st.sampled_from([float, np.int64, bool]), _SHAPES)
 )  # fmt: skip
 _KEYS = st.sampled_from(["dict", "array", "float", "κ"])
 

@@ -7,9 +7,8 @@ integral over b_i is Gaussian, and -2 log likelihood is
     the least over b, mean and all else of  sum |residuals|^2 + |b|^2,
     plus  sum log det(I + spread Z_i' Z_i spread),  plus the noise's own normalising terms.
 
-Where phi_i is the mode, this is Laplace's approximation with the Gauss-Newton Hessian. Working
-in b, not phi, lets a spread be zero. Each subject's unknowns are eliminated separately, so the
-cost is linear in their number.
+Where phi_i is the mode, this is Laplace's approximation with the Gauss-Newton Hessian. Each
+subject's unknowns are eliminated separately, so the cost is linear in their number.
 """
 
 from dataclasses import dataclass
@@ -99,22 +98,22 @@ class LinearMixedModel:
     def marginal(self, weighed: Weighed, mean: Array, spread: Array) -> Marginal:
         subjects, count = self._random.shape
         effects, inner = slice(1, 1 + count), slice(1, self._first_shared)
-        # From [1, b, own, shared, change of the mean] to the columns of M.
-        change = np.tile(np.eye(self._width, self._width + count), (subjects, 1, 1))
-        change[:, effects, 0] = mean - self._point.u[self._random]
-        change[:, effects, effects] = np.diag(spread)
-        change[:, effects, self._width :] = np.eye(count)
-        whole = change.mT @ weighed.products @ change
-        whole[:, effects, effects] += np.eye(count)
-        determinant = np.linalg.slogdet(whole[:, effects, effects])[1].sum()
+        # Columns: 1, then the changes in phi, in the own and shared unknowns, and in the mean.
+        b = np.zeros((subjects, count, self._width + count))
+        b[:, :, 0] = (self._point.u[self._random] - mean) / spread
+        b[:, :, effects], b[:, :, self._width :] = np.diag(1 / spread), -np.diag(1 / spread)
+        whole = b.mT @ b
+        squares = whole[:, 0, 0].sum()
+        whole[:, : self._width, : self._width] += weighed.products
+        whole[:, 0, 0] = 0.0
+        determinant = np.linalg.slogdet(whole[:, effects, effects] * np.outer(spread, spread))[1]
 
         outer = np.r_[0, self._width : self._width + count, self._first_shared : self._width]
         coupling = whole[:, inner][:, :, outer]
         eliminated = coupling.mT @ pseudoinverse(whole[:, inner, inner])[0] @ coupling
         reduced = (whole[:, outer[:, None], outer] - eliminated).sum(axis=0)
-        squares = reduced[0, 0] - weighed.products[:, 0, 0].sum()
         step = -pseudoinverse(reduced[1:, 1:])[0] @ reduced[1:, 0]
-        deviance = weighed.deviance + squares + determinant
+        deviance = weighed.deviance + squares + reduced[0, 0] + determinant.sum()
         return Marginal(float(deviance), -float(step @ reduced[1:, 0]), step, reduced[1:, 1:])
 
 

@@ -5,7 +5,6 @@ population is their prior. The other half (`_laplace`) linearises the model at t
 the population's mean and spread, and the size of the noise, by maximum likelihood.
 """
 
-import dataclasses
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -30,10 +29,11 @@ from msll_large.shooting._linearise import Evaluator
 from msll_large.shooting._problem import Point, Problem
 from msll_large.shooting._search import Search, State, Stop, first_rtol
 from msll_large.shooting._setup import Setup
-from msll_large.shooting._solution import _sigma
+from msll_large.shooting._solution import WarmStart, _sigma, resume_at
 
 _MAX_ALTERNATIONS = 100
 _LEAST_SPREAD = 1e-3  # as a share of what one subject's data resolve; it stands for zero
+_LEAST_NOISE = 1e6  # times a fit's least sigma: a millionth of the data, for data without noise
 _NOISE_STEP = 0.7  # the most that log sigma moves on one linearisation
 _SPREAD_STEP = 6.0  # and log(1 + (spread / resolution)^2)
 
@@ -138,7 +138,7 @@ class _Alternation:
                 noise.learns_scale = False
 
     def run(self, progress: Progress) -> MixedResult:
-        point, relaxation, last_gain = None, 1.0, math.inf
+        point, relaxation, last_gain, last_heading = None, 1.0, math.inf, 0.0
         for iteration in range(1, _MAX_ALTERNATIONS + 1):
             search, stop = self._fit_subjects(point)
             point = search.point
@@ -152,8 +152,12 @@ class _Alternation:
                 break
             if stop.status != "converged" and iteration > 3:
                 break
-            relaxation = relaxation / 2 if gain > last_gain else min(1.3 * relaxation, 1.0)
-            relaxation, last_gain = max(relaxation, 0.1), gain
+            # The alternation can swing to and fro; shorter moves then settle it.
+            spread = self._population.spread + linear.resolution(weighed)
+            heading: Any = np.r_[best - start, now.step[: len(spread)] / spread]
+            swings = (heading * last_heading).sum() < 0 and gain > 0.25 * last_gain
+            relaxation = max(relaxation / 2, 0.05) if swings else min(1.3 * relaxation, 1.0)
+            last_gain, last_heading = gain, heading
             self._move(linear, weighed, start + relaxation * (best - start), relaxation)
         if stop.status != "converged":
             message = f"The fit of the subjects failed. {_diagnosis.message(search, stop)}"
@@ -171,15 +175,17 @@ class _Alternation:
                 state = State(rtol=first_rtol(problem))
                 intervals = self._setup.options.intervals
                 point = _start.first_point(problem, intervals, problem.accuracy(state.rtol))
+                search = Search(problem, point, state)
             else:
-                state = State(stage=99, rtol=previous.accuracy.rtol, damping=1e-7)
-                prior = self._population(previous.u)
-                point = problem.weigh(dataclasses.replace(previous, prior=prior))
+                inputs = [piece.inputs for piece in previous.pieces]
+                problem.setup = self._setup.at(np.array([each.p for each in inputs]))
+                x0, times = [each.x0 for each in inputs], [s.node_times for s in problem.shots]
+                warm = WarmStart(x0, times, previous.nodes, previous.accuracy.rtol)
+                search = resume_at(problem, warm)
         except IntegrationError as error:
             raise ModelError(
                 f"the model cannot be integrated from p0, in {problem.describe(error)}"
             ) from error.__cause__
-        search = Search(problem, point, state)
         return search, search.run(lambda *report: None)
 
     def _linearise(self, point: Point) -> LinearMixedModel:
@@ -220,7 +226,7 @@ class _Alternation:
         bounds = np.column_stack([start - reach, start + reach])
         bounds[:count] = np.maximum(bounds[:count], _LEAST_SPREAD**2)
         for row, (noise, outputs) in zip(bounds[count:], self._scales, strict=True):
-            row[:] = np.maximum(row, np.log(1e4 * noise._least[outputs].max()))
+            row[:] = np.maximum(row, np.log(_LEAST_NOISE * noise._least[outputs].max()))
         settings = {"eps": 1e-6, "ftol": 1e-9, "gtol": 1e-4, "maxiter": 50}
         found = minimize(deviance, start, method="L-BFGS-B", bounds=bounds, options=settings)
         self._set_noise(logs)

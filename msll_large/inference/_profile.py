@@ -132,18 +132,21 @@ def _outcome(result: FitResult, target: Target, value: float, score: float) -> O
 
 def _fit_at(setup: Setup, target: Target, request: Request) -> Outcome:
     """Try each start warm, and last a fresh fit, which places its nodes from the data."""
-    value, starts = request
-    failure: Outcome = {}
+    value, starts, expected = request
+    outcomes: list[Outcome] = []
     for start, is_warm in [*((start, True) for start in starts), (starts[-1], False)]:
         warm = WarmStart(start["x0"], start["node_times"], start["nodes"], start["rtol"])
         try:
             held = target.hold(setup, start["parameters"], value)
             result = solve(held, warm=warm if is_warm else None)
         except Exception as error:
-            failure = {"status": "error", "message": describe_error(error)}
+            outcomes.append({"status": "error", "message": describe_error(error)})
             continue
-        if result.success or result.status == "flat":  # flat: nothing else is left to move
-            score = log_posterior(result) + target.log_prior(value)
-            return _outcome(result, target, value, score)
-        failure = {"status": result.status, "message": result.message, "score": -math.inf}
-    return failure
+        if not result.success and result.status != "flat":  # flat: nothing else is left to move
+            outcomes.append({"status": result.status, "message": result.message})
+            continue
+        score = log_posterior(result) + target.log_prior(value)
+        outcomes.append(_outcome(result, target, value, score))
+        if score >= expected:
+            break
+    return max(reversed(outcomes), key=lambda outcome: outcome.get("score", -math.inf))

@@ -15,6 +15,7 @@ from msll_large.inference._study import Outcome
 from msll_large.inference._target import Target
 
 _STEPS_TO_END = 4.5  # where the problem is linear
+_FLAT, _JUMP = 0.01, 3.0  # rises of the root in one step, against the one aimed at
 _GROWTH = 3.0  # of a step, at most; twice over where the profile is flat
 # An end counts as open if it lies beyond this factor squared; or, where the fits fail out there,
 # beyond this factor.
@@ -25,7 +26,8 @@ _MAX_FITS = 100
 _MAX_FAILURES = 10
 _ANSWERED = ("converged", "infeasible")
 
-Request = tuple[float, list[dict[str, Any]]]  # a value, and the starts to try for it
+# A value, the starts to try for it, and the least score that makes trying further ones needless.
+Request = tuple[float, list[dict[str, Any]], float]
 
 
 class _Stop(NamedTuple):
@@ -75,17 +77,24 @@ class Side:
 
     def _visit(self, position: float, path: list[_Stop]) -> Generator[Request, Outcome, _Stop]:
         """Start on the line through the path's last two solutions, or else at the last."""
-        starts = [path[-1].outcome["start"]]
-        if len(path) > 1 and (last_step := path[-1].position - path[-2].position):
-            share = min((position - path[-1].position) / last_step, _GROWTH**2)
+        last, starts = path[-1], [path[-1].outcome["start"]]
+        if len(path) > 1 and path[-2].position != last.position:
+            places = np.array([path[-2].position, last.position, position])
+            is_flat = abs(last.root - path[-2].root) < _FLAT * self._stride
+            if is_flat and not self._target.is_log and abs(np.sign(places).sum()) == 3:
+                places = np.log(np.abs(places))  # flat valleys mostly follow power laws
+            share = min((places[2] - places[1]) / (places[1] - places[0]), _GROWTH**2)
             starts.insert(0, _extrapolated(path[-2].outcome["start"], starts[0], share))
-        outcome = yield self._value(position), starts
+            if is_flat and not self._target.is_log and position * last.position < 0:
+                starts.insert(0, self._centre["start"])  # no such law leads across zero
+        expected = self._centre["score"] - (last.root + _JUMP * self._stride) ** 2 / 2
+        outcome = yield self._value(position), starts, expected
         fall = self._centre["score"] - outcome.get("score", -math.inf)
         return _Stop(position, math.sqrt(2 * max(fall, 0.0)), outcome)
 
     def walk(self) -> Generator[Request, Outcome]:
         """Yields the fits that it needs, one at a time, and sets `end`."""
-        inside, step, failures = self._inside, self._first_step, []
+        inside, step, stride, failures = self._inside, self._first_step, self._stride, []
         # A fit reached by a long stride may have lost the valley. It bounds the walk, but the end
         # is bracketed only once the walk has come back to it by a short one.
         beyond, bracketed = None, False
@@ -118,12 +127,12 @@ class Side:
                 if len(failures) == _MAX_FAILURES:
                     break
                 continue
-            growth = _GROWTH**2 if rise < 0.01 * self._stride else min(self._stride / rise, _GROWTH)
+            growth = _GROWTH**2 if rise < _FLAT * stride else min(stride / rise, _GROWTH)
             step = taken * max(growth, 0.2)
             if stop.root < self._cutoff:
                 inside.append(stop)
                 continue
-            short = rise < 3 * self._stride or taken < 30 * self._resolution(near.position)
+            short = rise < _JUMP * stride or taken < 30 * self._resolution(near.position)
             beyond, bracketed = stop, bracketed or short
             if short and stop.root < math.inf:
                 self._outside.append(stop.outcome)

@@ -8,7 +8,6 @@ leave no trace, so that a release may add some without disowning old files.
 
 import dataclasses
 import hashlib
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -158,7 +157,7 @@ def _probes(setup: Setup) -> list[Probe]:
 
 def _values(function: Callable[..., Any], probes: list[Probe]) -> list[Array]:
     values = []
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+    with np.errstate(all="ignore"):
         for probe in probes:
             try:
                 values.append(guarded(function, "a function")(*probe))
