@@ -76,7 +76,13 @@ def scipy_fit(residuals, start, *, weighted=False):
         return np.ravel(residuals(q))
 
     found = least_squares(
-        flat, start, lambda q: differences(flat, q), x_scale="jac", xtol=1e-10, ftol=1e-12, gtol=None
+        flat,
+        start,
+        lambda q: differences(flat, q),
+        x_scale="jac",
+        xtol=1e-10,
+        ftol=1e-12,
+        gtol=None,
     )
     ssr = 2 * found.cost
     variance = 1.0 if weighted else ssr / (len(found.fun) - len(found.x))
@@ -98,6 +104,37 @@ def assert_close(actual, expected, tol):
     """Relative to the largest entry."""
     assert np.shape(actual) == np.shape(expected)
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tol * np.abs(expected).max())
+
+
+def assert_matches_scipy(model, x0, paths, p=(0.8, 1.3), by="all", tol=2e-5, **options):
+    """Sensitivities are checked along one generic direction in p, and one in x0.
+
+    `paths` are the values that stats["derivatives"] may have; None allows any.
+    """
+    t, x0, p, rng = [0.4, 1.0], np.array(x0, float), np.array(p), np.random.default_rng(0)
+    found = ms.simulate(model, t, x0, p, t0=0, sensitivities=by, **options)
+    assert_close(found.x, path(model.rhs, t, x0, p), tol)
+    for slopes, dx, dp in (
+        (found.dx_dp, 0, rng.uniform(0.5, 1, len(p))),
+        (found.dx_dx0, rng.uniform(-1, 1, len(x0)), 0),
+    ):
+        if slopes is not None:
+            up, down = (
+                path(model.rhs, t, x0 + h * dx, p + h * dp, tol=1e-12) for h in (1e-4, -1e-4)
+            )
+            assert_close(slopes @ (dx + dp), (up - down) / 2e-4, 10 * tol)
+    if paths:
+        assert found.stats["derivatives"] in paths, found.stats["derivatives_reason"]
+    return found
+
+
+def opaque(rhs):
+    """The same function, behind a conversion that no trace survives."""
+
+    def hidden(t, x, p):
+        return rhs(float(t), np.frombuffer(x.tobytes()), np.frombuffer(p.tobytes()))
+
+    return hidden
 
 
 def laplacian(size):

@@ -94,7 +94,9 @@ def test_columns_keep_their_own_scale_and_zero_stays_zero(backend):
 @pytest.mark.parametrize("t", [0.0, 1e-300, 1e-12])
 def test_tiny_times(backend, order, t):
     matrix, block = random_problem(5, 2)
-    assert_close(phimv(matrix, block, t, order=order, backend=backend), block / math.factorial(order), 1e-10)
+    assert_close(
+        phimv(matrix, block, t, order=order, backend=backend), block / math.factorial(order), 1e-10
+    )
 
 
 @backends
@@ -160,7 +162,11 @@ def test_array_types_and_arguments_left_unchanged(backend, form):
 @backends
 def test_unsorted_and_repeated_sparse_entries(backend):
     matrix = sp.csr_array(([1.0, -1.0, -2.0, -4.0, 0.5], [1, 0, 0, 1, 0], [0, 3, 5]), shape=(2, 2))
-    assert_close(expmv(matrix, [1, 2], backend=backend), scipy.linalg.expm([[-3, 1], [0.5, -4]]) @ [1, 2], 1e-10)
+    assert_close(
+        expmv(matrix, [1, 2], backend=backend),
+        scipy.linalg.expm([[-3, 1], [0.5, -4]]) @ [1, 2],
+        1e-10,
+    )
 
 
 def test_a_backend_that_overwrites_its_arguments_cannot_harm_the_caller():

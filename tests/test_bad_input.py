@@ -25,16 +25,35 @@ def naming(name):
 
 
 @cases(
-    rhs=[None, "x", lambda t, x, p: [1.0], lambda t, x, p: None, lambda t, x, p: 1j * x,
-         lambda t, x, p: [x, 1.0], lambda t, x: x, lambda x, t, p: [x[1], -x[0]]],
+    rhs=[
+        None,
+        "x",
+        lambda t, x, p: [1.0],
+        lambda t, x, p: None,
+        lambda t, x, p: 1j * x,
+        lambda t, x, p: [x, 1.0],
+        lambda t, x: x,
+        lambda x, t, p: [x[1], -x[0]],
+    ],
     states=[0, -1, 2.0, None, [], ["a", "a"], ["a", 1], True],
     params=[-1, 1.5, ["k", "k"], [""], None],
-    observe=[[], ["w"], [2], [0.5], [True, False], np.ones((2, 3)), [[NAN, 1], [0, 1]], sp.eye_array(3),
-             lambda t, x, p: [x[0]] * 3, lambda t, x, p: None, lambda x: x],
+    observe=[
+        [],
+        ["w"],
+        [2],
+        [0.5],
+        [True, False],
+        np.ones((2, 3)),
+        [[NAN, 1], [0, 1]],
+        sp.eye_array(3),
+        lambda t, x, p: [x[0]] * 3,
+        lambda t, x, p: None,
+        lambda x: x,
+    ],
     outputs=[["a"], ["a", "a"]],
     jac=[np.eye(2), lambda t, x, p: np.eye(3)],
     sparsity=[np.eye(3), "banded"],
-)  # fmt: skip
+)
 def test_model(name, value):
     arguments = {"rhs": OSCILLATOR.rhs, "states": 2, "params": 2} | {name: value}
     with naming(name):
@@ -42,19 +61,46 @@ def test_model(name, value):
 
 
 @cases(
-    t=[[], T[:, None], np.r_[T[1:], NAN], np.r_[T[1:], INF], ["a"] * 8, T.astype("datetime64[s]"), None],
+    t=[
+        [],
+        T[:, None],
+        np.r_[T[1:], NAN],
+        np.r_[T[1:], INF],
+        ["a"] * 8,
+        T.astype("datetime64[s]"),
+        None,
+    ],
     z=[Z.T, Z[1:], Z * NAN, Z + INF, Z * 1j, Z[:, :1], Z[:, :, None], 1.0, [[1, 2], [3]]],
     t0=[1.0, NAN, [0, 0], "start"],
-    x0=[[1], [1, INF], [[1, 0]], "steady", lambda p: [1], lambda p: [NAN, 1], lambda: [1, 0], {"w": 1}],
+    x0=[
+        [1],
+        [1, INF],
+        [[1, 0]],
+        "steady",
+        lambda p: [1],
+        lambda p: [NAN, 1],
+        lambda: [1, 0],
+        {"w": 1},
+    ],
     sigma=[0, -1, NAN, INF, [1, 1, 1], np.ones(8), "auto", lambda t, x, p: [1, 1, 1]],
     guess=[[1], [1, INF], lambda t: [1, 2, 3], "data"],
     noise=["poisson", "lognormal", 0.1],
     conditions=[{"w": 1}, {"k": NAN}, {"k": [1, 2]}, {"k": np.sin}, ["k"]],
-    doses=[[1.0], [(1, "q")], [(-1, "q", 1)], [(1, "w", 1)], [(1, 5, 1)], [(1, "q", NAN)],
-           [(1, "q", "w")], [(NAN, "q", 1)], [(1, "q", lambda p: [1, 2])], 3],
+    doses=[
+        [1.0],
+        [(1, "q")],
+        [(-1, "q", 1)],
+        [(1, "w", 1)],
+        [(1, 5, 1)],
+        [(1, "q", NAN)],
+        [(1, "q", "w")],
+        [(NAN, "q", 1)],
+        [(1, "q", lambda p: [1, 2])],
+        3,
+    ],
     breakpoints=[[NAN], "a"],
     x0_prior=[1.0, (0, 0), (0, -1), (NAN, 1), ([0, 0, 0], 1), (0, 1, 2)],
-)  # fmt: skip
+)
 def test_experiment(name, value):
     with naming(name):
         ms.fit(OSCILLATOR, ms.Experiment(**{"t": T, "z": Z} | {name: value}), [1, 0.1])
@@ -74,9 +120,14 @@ def test_a_bad_sigma_is_named_by_its_entry():
     solver=["lu", None],
     intervals=[0, -1, 2.5, "many", [], [2, 1], [1, 1], [-1, 2], [0, NAN], [0, 7], None, True],
     bounds=[(2, 3), (1, 0), [(0, 1)] * 3, ([0] * 3, 5), (NAN, 5), {"w": (0, 1)}, {"k": 1}, 5],
-    constraints=[lambda x, p: p[0], [{"type": "eq"}], ms.Constraint(lambda x, p: x[0], at=[-1]),
-                 ms.Constraint(lambda x, p: p[0], experiment=1), ms.Constraint(lambda x, p: None),
-                 ms.Constraint(lambda x, p: x[0, 0])],
+    constraints=[
+        lambda x, p: p[0],
+        [{"type": "eq"}],
+        ms.Constraint(lambda x, p: x[0], at=[-1]),
+        ms.Constraint(lambda x, p: p[0], experiment=1),
+        ms.Constraint(lambda x, p: None),
+        ms.Constraint(lambda x, p: x[0, 0]),
+    ],
     fixed=[["w"], [0], {"k": 1}],
     log=[["w"], True],
     local=[["w"]],
@@ -89,7 +140,7 @@ def test_a_bad_sigma_is_named_by_its_entry():
     max_iter=[-1, 1.5],
     threads=[0, 1.5],
     callback=[3],
-)  # fmt: skip
+)
 def test_fit(name, value):
     with naming(name):
         ms.fit(**{"model": OSCILLATOR, "data": ms.Experiment(T, Z), "p0": [1, 0.1]} | {name: value})
@@ -135,23 +186,38 @@ def test_simulate(name, value):
 
 
 @cases(
-    model=[None], x0=[[1]], p=[[1]], duration=[0, -1, INF, NAN], count=[0, 3, 1.5],
-    transient=[-1, NAN], backend=["magnus"], rtol=[0],
-)  # fmt: skip
+    model=[None],
+    x0=[[1]],
+    p=[[1]],
+    duration=[0, -1, INF, NAN],
+    count=[0, 3, 1.5],
+    transient=[-1, NAN],
+    backend=["magnus"],
+    rtol=[0],
+)
 def test_lyapunov(name, value):
     with naming(name):
-        ms.lyapunov(**{"model": OSCILLATOR, "x0": [1, 0], "p": [1, 0], "duration": 1} | {name: value})
+        ms.lyapunov(
+            **{"model": OSCILLATOR, "x0": [1, 0], "p": [1, 0], "duration": 1} | {name: value}
+        )
 
 
 @cases(
-    A=[np.ones((2, 3)), np.ones(2), [[NAN, 0], [0, 1]], 1j * np.eye(2), INF * sp.eye_array(2),
-       1j * sp.eye_array(2), None],
+    A=[
+        np.ones((2, 3)),
+        np.ones(2),
+        [[NAN, 0], [0, 1]],
+        1j * np.eye(2),
+        INF * sp.eye_array(2),
+        1j * sp.eye_array(2),
+        None,
+    ],
     v=[[1], [1, NAN], [1j, 0], np.ones((2, 2, 2)), 1.0],
     t=[NAN, INF, [1, 2], 1j],
     tol=[0, 1, NAN, "tight", None],
     backend=["magnus"],
     order=[-1, 99, 1.5],
-)  # fmt: skip
+)
 def test_exponentials(name, value):
     with naming(name):
         (phimv if name == "order" else expmv)(**{"A": np.eye(2), "v": [1, 0]} | {name: value})

@@ -23,9 +23,15 @@ Z = noisy(oscillator_path(T, TRUTH[2:], TRUTH), 0.05)
 LAYOUTS = [
     {"intervals": 1},
     {},
-    *({"intervals": 5, "solver": s, "damping": d} for s in DIRECT_SOLVERS for d in ("auto", "natural")),
+    *(
+        {"intervals": 5, "solver": s, "damping": d}
+        for s in DIRECT_SOLVERS
+        for d in ("auto", "natural")
+    ),
 ]
-layouts = pytest.mark.parametrize("layout", LAYOUTS, ids=lambda each: "-".join(map(str, each.values())))
+layouts = pytest.mark.parametrize(
+    "layout", LAYOUTS, ids=lambda each: "-".join(map(str, each.values()))
+)
 
 TWO_TIMES = ms.Constraint(lambda x, p: x[0, 0] * x[1, 0] - 0.3, at=[0.7, 4.6], name="product")
 FLOOR = ms.Constraint(lambda x, p: x[0, 0] + 0.6, at=[2.4], kind="ineq", name="floor")
@@ -37,10 +43,14 @@ CASES = {
     "inactive": [LOOSE],
     "parameters alone": [ms.Constraint(lambda x, p: p[0] * p[1] - 0.7)],
     "periodic": [ms.Constraint(lambda x, p: x[0] - x[1], at=[0, 4.5])],
-    "unsorted, and after the data": [ms.Constraint(lambda x, p: x[0, 0] + p[1] * x[1, 1] + 0.3, at=[12, 1])],
-    "along the path": [ms.Constraint(lambda x, p: x[:, 0] + 0.6, at=np.linspace(0, 10, 51), kind="ineq")],
+    "unsorted, and after the data": [
+        ms.Constraint(lambda x, p: x[0, 0] + p[1] * x[1, 1] + 0.3, at=[12, 1])
+    ],
+    "along the path": [
+        ms.Constraint(lambda x, p: x[:, 0] + 0.6, at=np.linspace(0, 10, 51), kind="ineq")
+    ],
     "untraceable": [ms.Constraint(lambda x, p: np.linalg.det(x.astype(float)) + 0.9, at=[0, 1])],
-}  # fmt: skip
+}
 
 
 def residuals(q):
@@ -54,10 +64,16 @@ def value(constraint, q):
 def slsqp(constraints, shift=0.0, bounds=None):
     """The estimate, and half the weighted sum of squares, with each `fun` required to be `shift`."""
     found = minimize(
-        lambda q: residuals(q) @ residuals(q) / 2000, TRUTH, method="SLSQP", jac="3-point", bounds=bounds,
-        constraints=[{"type": c.kind, "fun": lambda q, c=c: value(c, q) - shift} for c in constraints],
+        lambda q: residuals(q) @ residuals(q) / 2000,
+        TRUTH,
+        method="SLSQP",
+        jac="3-point",
+        bounds=bounds,
+        constraints=[
+            {"type": c.kind, "fun": lambda q, c=c: value(c, q) - shift} for c in constraints
+        ],
         options={"ftol": 1e-14, "maxiter": 500},
-    )  # fmt: skip
+    )
     assert found.success
     return found.x.round(8), 1000 * found.fun
 

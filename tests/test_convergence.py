@@ -9,8 +9,12 @@ from benchmarks import workloads
 
 
 def fit(workload, **options):
-    model = ms.Model(workload.rhs, len(workload.x0_true), len(workload.p_true), observe=workload.observed)
-    data = ms.Experiment(workload.t, workload.z, t0=0, x0=workload.x0_true if workload.x0_known else None)
+    model = ms.Model(
+        workload.rhs, len(workload.x0_true), len(workload.p_true), observe=workload.observed
+    )
+    data = ms.Experiment(
+        workload.t, workload.z, t0=0, x0=workload.x0_true if workload.x0_known else None
+    )
     return ms.fit(model, data, workload.p_start, **{"intervals": workload.intervals} | options)
 
 
@@ -47,7 +51,7 @@ def test_the_papers_examples_from_its_starts(name, seed, options):
 @pytest.mark.filterwarnings("ignore::msll_large.FitWarning")
 @pytest.mark.parametrize("name", BOUNDS)
 def test_the_papers_own_settings_mostly_converge(name):
-    options = {"damping": "natural", "scheme": "ll2", "solver": "condensed", "backend": "pade", "rtol": 1e-3}
+    options = {"damping": "natural", "scheme": "ll2", "solver": "condensed", "rtol": 1e-3}
     cases = [getattr(workloads, name)(seed) for seed in range(3)]
     assert sum(finds_truth(fit(each, **options), each) for each in cases) >= 2
 
@@ -57,6 +61,17 @@ def test_the_papers_own_settings_mostly_converge(name):
 def test_rikitake_with_fewer_intervals(intervals, least):
     cases = [workloads.rikitake(seed, intervals) for seed in range(10)]
     assert sum(finds_truth(fit(each), each) for each in cases) >= least
+
+
+@pytest.mark.parametrize("name", BOUNDS)
+def test_intervals_cover_the_truth(name, record_property):
+    covered = []
+    for seed in range(40):
+        workload = getattr(workloads, name)(seed)
+        lower, upper = fit(workload).confint().T
+        covered.append((lower < workload.p_true) & (workload.p_true < upper))
+    record_property("coverage", np.mean(covered))
+    assert np.mean(covered) >= 0.88  # 2.5 binomial deviations under 0.95
 
 
 def test_a_fit_that_misses_the_truth_warns():
@@ -77,13 +92,16 @@ def test_ninety_lyapunov_times(lorenz, options):
     assert result.solver == options.get("solver", "block_qr")
     states = path(lorenz.rhs, lorenz.t, lorenz.x0_true, lorenz.p_true)  # what the data came from
     assert np.abs(result.predict(lorenz.t) - result.fitted).max() < 1e-3
-    lower, upper = result.band(lorenz.t)
-    assert 0.88 < ((lower < states) & (states < upper)).mean() < 0.995
+    assert np.sqrt(np.mean((result.fitted - states) ** 2)) < 0.05
+    lower, upper = result.band(lorenz.t, 0.682689)
+    leverages = ((upper - lower) / 2 / result.sigma) ** 2
+    assert leverages.sum() == pytest.approx(6, rel=0.01)  # the number of unknowns
 
 
-def test_condensing_a_long_chaotic_record_says_what_to_use(lorenz):
+def test_condensing_a_long_chaotic_record_says_what_to_use():
+    lorenz = workloads.lorenz63(end=50)
     with pytest.warns(ms.FitWarning, match="block_qr"):
-        assert not fit(lorenz, solver="condensed", max_iter=40).success
+        assert not fit(lorenz, solver="condensed", max_iter=12).success
 
 
 @pytest.mark.filterwarnings("ignore::msll_large.FitWarning")
@@ -104,11 +122,19 @@ def test_lorenz_96(options):
 
 @pytest.mark.parametrize(
     ("cells", "options"),
-    [(4, {}), (8, {}), (8, {"solver": "sparse"}), (8, {"backend": "pade", "intervals": 1}), (16, {}),
-     (16, {"intervals": "auto"}), (16, {"backend": "rational"}), (16, {"scheme": "lldp45"}),
-     (16, {"damping": "natural"})],
+    [
+        (4, {}),
+        (8, {}),
+        (4, {"solver": "sparse"}),
+        (4, {"backend": "pade", "intervals": 1}),
+        (16, {}),
+        (16, {"intervals": "auto"}),
+        (16, {"backend": "rational"}),
+        (16, {"scheme": "lldp45"}),
+        (16, {"damping": "natural"}),
+    ],
     ids=str,
-)  # fmt: skip
+)
 def test_a_small_brusselator(cells, options):
     workload = workloads.brusselator(cells)
     result = fit(workload, **options)

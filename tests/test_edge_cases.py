@@ -112,7 +112,7 @@ def test_no_call_outside_the_span(scheme):
     result = ms.fit(model, ms.Experiment(T + 1, noisy(z, 0.01)), [1.0], scheme=scheme, intervals=3)
     ms.simulate(model, [1, 5], [1], [1], scheme=scheme, sensitivities="all")
     assert result.p == pytest.approx([0.5], abs=4 * result.stderr[0])
-    assert 1 <= min(times) and max(times) <= 5
+    assert min(times) >= 1 and max(times) <= 5
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -150,7 +150,17 @@ def as_pandas(values):
         read_only,
         as_pandas,
     ],
-    ids=["int", "uint8", "float32", "strided", "fortran", "big-endian", "tuple", "read-only", "pandas"],
+    ids=[
+        "int",
+        "uint8",
+        "float32",
+        "strided",
+        "fortran",
+        "big-endian",
+        "tuple",
+        "read-only",
+        "pandas",
+    ],
 )
 def test_array_types(convert):
     model = ms.Model(lambda t, x, p: -p * x / 4, 2, 2)
@@ -192,7 +202,9 @@ def test_a_missing_output(sigma):
     options = {"p0": [1.1, 0.5, 0.7, 0.3], "fixed": ["p1"]}
     both = ms.Experiment(t, z * [1, np.nan], sigma=sigma)
     result = ms.fit(ms.Model(lotka_volterra, 2, 4), both, **options)
-    expected = ms.fit(ms.Model(lotka_volterra, 2, 4, observe=[0]), ms.Experiment(t, z[:, 0]), **options)
+    expected = ms.fit(
+        ms.Model(lotka_volterra, 2, 4, observe=[0]), ms.Experiment(t, z[:, 0]), **options
+    )
     assert result.p == pytest.approx(expected.p, rel=1e-3)
     assert result.stderr == pytest.approx(expected.stderr, rel=1e-3)
     assert result.dof == expected.dof == 25
@@ -202,9 +214,16 @@ def test_a_missing_output(sigma):
 @pytest.mark.parametrize("intervals", ["auto", 1, 6])
 @pytest.mark.parametrize(
     ("data_units", "time_unit", "origin"),
-    [([1e-9, 1e-9], 1, 0), ([1e9, 1e9], 1, 0), ([1e-6, 1e9], 1, 0), ([1, 1], 1e-9, 0),
-     ([1, 1], 1e8, 0), ([1, 1], 1, 1990), ([1, 1], 60, 1.7e9)],
-)  # fmt: skip
+    [
+        ([1e-9, 1e-9], 1, 0),
+        ([1e9, 1e9], 1, 0),
+        ([1e-6, 1e9], 1, 0),
+        ([1, 1], 1e-9, 0),
+        ([1, 1], 1e8, 0),
+        ([1, 1], 1, 1990),
+        ([1, 1], 60, 1.7e9),
+    ],
+)
 def test_units_do_not_matter(data_units, time_unit, origin, intervals):
     t, z = lotka_data()
     expected = ms.fit(LOTKA, ms.Experiment(t, z, sigma=0.1), LOTKA_START)
@@ -280,13 +299,23 @@ def test_fits_in_python_threads_give_the_serial_answers():
     chaotic = workloads.rikitake()
     jobs = 2 * [
         (LOTKA, ms.Experiment(*lotka_data()), LOTKA_START),
-        (ms.Model(lambda t, x, p: lotka_volterra(t, np.frombuffer(x.tobytes()), p), 2, 4), ms.Experiment(*lotka_data()), LOTKA_START),
-        (large, ms.Experiment(T, noisy(ms.simulate(large, T, x0, [1]).x[:, [5, 900]], 0.01), x0=x0), [2]),
+        (
+            ms.Model(lambda t, x, p: lotka_volterra(t, np.frombuffer(x.tobytes()), p), 2, 4),
+            ms.Experiment(*lotka_data()),
+            LOTKA_START,
+        ),
+        (
+            large,
+            ms.Experiment(T, noisy(ms.simulate(large, T, x0, [1]).x[:, [5, 900]], 0.01), x0=x0),
+            [2],
+        ),
         (ms.Model(chaotic.rhs, 3, 2), ms.Experiment(chaotic.t, chaotic.z), chaotic.p_start),
-    ]  # fmt: skip
+    ]
     serial = [ms.fit(*job) for job in jobs[:4]]
     with ThreadPoolExecutor(4) as pool:
-        for result, expected in zip(pool.map(lambda job: ms.fit(*job), jobs), 2 * serial, strict=True):
+        for result, expected in zip(
+            pool.map(lambda job: ms.fit(*job), jobs), 2 * serial, strict=True
+        ):
             assert_same_fit(result, expected)
 
 
@@ -313,3 +342,45 @@ def test_blas_threads_change_no_answer_and_are_left_as_found(clean):
             before = threadpoolctl.threadpool_info()
             assert_same_fit(ms.fit(LOTKA, ms.Experiment(*lotka_data()), LOTKA_START), clean)
             assert threadpoolctl.threadpool_info() == before
+
+
+@pytest.mark.parametrize("after", [1, 30, 300, 3000])
+def test_an_interrupt_inside_the_model_is_not_swallowed(after, clean):
+    calls = iter(range(10**9))
+
+    def rhs(t, x, p):
+        x = np.frombuffer(x.tobytes())
+        if next(calls) == after:
+            raise KeyboardInterrupt
+        return lotka_volterra(t, x, p)
+
+    with pytest.raises(KeyboardInterrupt):
+        ms.fit(ms.Model(rhs, 2, 4), ms.Experiment(*lotka_data()), LOTKA_START)
+    assert_same_fit(ms.fit(LOTKA, ms.Experiment(*lotka_data()), LOTKA_START), clean)
+
+
+def test_x0_may_itself_call_simulate():
+    def x0(p):
+        return ms.simulate(DECAY, [0, 1], [1], p, rtol=1e-12).x[-1]
+
+    z = noisy(np.exp(-(T + 1) / 2), 0.01)
+    result = ms.fit(DECAY, ms.Experiment(T, z, x0=x0), [1.0])
+    assert_agrees(result, scipy_fit(lambda p: np.exp(-p[0] * (T + 1)) - z, [0.5]))
+
+
+def test_strict_floating_point_settings_do_not_break_a_fit(clean):
+    with np.errstate(all="raise"):
+        result = ms.fit(LOTKA, ms.Experiment(*lotka_data()), LOTKA_START)
+        assert result.summary()
+        result.band([1.0])
+    assert_same_fit(result, clean)
+
+
+def test_a_result_keeps_its_answer_when_the_callers_arrays_change():
+    t, z = lotka_data()
+    start = np.array(LOTKA_START)
+    result = ms.fit(LOTKA, ms.Experiment(t, z), start)
+    before = result.predict([1.0, 5.0])
+    for array in t, z, start, result.p, result.x0, result.nodes:
+        array *= 2
+    np.testing.assert_array_equal(result.predict([1.0, 5.0]), before)

@@ -98,7 +98,9 @@ def test_a_hundred_experiments_with_a_local_rate_on_a_log_scale():
     result = ms.fit(DECAY, data, [0.5], local=["k"], log=["k"])
     assert result.success
     assert result.params["k"] == pytest.approx(rates, rel=1e-4)
-    alone = scipy_fit(lambda q: (q[1] * np.exp(-q[0] * T) - data[-1].z) / 0.01, [1.1, 1], weighted=True)
+    alone = scipy_fit(
+        lambda q: (q[1] * np.exp(-q[0] * T) - data[-1].z) / 0.01, [1.1, 1], weighted=True
+    )
     assert result.local_stderr["k"][-1] == pytest.approx(alone.stderr[0], rel=1e-3)
 
 
@@ -120,7 +122,9 @@ def test_a_signal_drives_the_model(kind, intervals, solver):
     z = noisy(curve([0.7, 2.0]), 0.02)
     data = ms.Experiment(T, z, x0=[0], conditions={"u": signal})
     result = ms.fit(DRIVEN, data, {"k": 2, "gain": 1}, intervals=intervals, solver=solver)
-    assert_agrees(result, scipy_fit(lambda p: curve(p) - z, [1, 1]), result.p[:2], result.stderr[:2])
+    assert_agrees(
+        result, scipy_fit(lambda p: curve(p) - z, [1, 1]), result.p[:2], result.stderr[:2]
+    )
     later = np.linspace(0, 10, 77)
     assert_close(result.predict(later), curve(result.p, later), 1e-5)
 
@@ -179,7 +183,13 @@ def test_doses_into_an_unmeasured_compartment_and_after_the_last_datum():
 
     def curve(p, t=T):
         ka, ke, share = p[:3]
-        return 100 * share * ka * (dose_response(t, ke, times) - dose_response(t, ka, times)) / (ka - ke)
+        return (
+            100
+            * share
+            * ka
+            * (dose_response(t, ke, times) - dose_response(t, ka, times))
+            / (ka - ke)
+        )
 
     z = noisy(curve([2.0, 0.3, 0.8]), 1.0)
     doses = [ms.Dose(at, "gut", lambda p: p[2] * p[3]) for at in times]

@@ -180,7 +180,9 @@ def test_a_guess_for_unmeasured_states(guess):
 def test_an_unmeasured_predator_does_not_start_from_zero(intervals):
     t, z = lotka_data()
     model = ms.Model(LOTKA.rhs, 2, LOTKA.params, observe=[0])
-    result = ms.fit(model, ms.Experiment(t, z[:, 0]), [1.2, 0.5, 0.7, 0.25], fixed=["beta"], intervals=intervals)
+    result = ms.fit(
+        model, ms.Experiment(t, z[:, 0]), [1.2, 0.5, 0.7, 0.25], fixed=["beta"], intervals=intervals
+    )
     assert result.success
     assert (np.abs(result.p - LOTKA_P) <= 4 * result.stderr).all()
     assert result.sigma < 0.125
@@ -211,9 +213,13 @@ def test_model_error_is_a_penalty_on_the_jumps(jump, solver):
         states, gaps = parts(q)
         return np.vstack([(states - Z) / 0.05, gaps / jump])
 
-    reference = scipy_fit(residuals, np.r_[P, oscillator_path(edges[:4], X0, P).ravel()], weighted=True)
+    reference = scipy_fit(
+        residuals, np.r_[P, oscillator_path(edges[:4], X0, P).ravel()], weighted=True
+    )
     data = ms.Experiment(T, Z, sigma=0.05)
-    result = ms.fit(OSCILLATOR, data, [1.5, 0.5], intervals=edges[:4], model_error=jump, solver=solver)
+    result = ms.fit(
+        OSCILLATOR, data, [1.5, 0.5], intervals=edges[:4], model_error=jump, solver=solver
+    )
     assert_agrees(result, reference)
     assert_close(result.gaps, parts(reference.estimate)[1], 0.01)
     assert result.max_gap == np.abs(result.gaps).max()
@@ -224,6 +230,72 @@ def test_model_error_with_the_condensed_solver():
     expected = ms.fit(OSCILLATOR, data, P, solver="sparse", **options)
     result = ms.fit(OSCILLATOR, data, P, solver="condensed", **options)
     assert_close(result.gaps, expected.gaps, 0.01)
+
+
+@pytest.mark.parametrize("intervals", ["auto", 1, 5])
+@pytest.mark.parametrize(
+    ("t", "t0"),
+    [
+        ([2.0], 0),
+        ([2.0, 2.0, 2.0], 0),
+        ([0, 1e-9, 1e-3, 1, 1e3], 0),
+        ([9.0, 9.1, 9.2], 0),
+        ([-3, -2, -1], -4),
+    ],
+    ids=["one datum", "one time", "twelve decades", "late", "negative"],
+)
+def test_awkward_times(t, t0, intervals):
+    data = ms.Experiment(t, np.exp(-0.5 * (np.array(t) - t0)), t0=t0, x0=[1], sigma=1e-3)
+    result = ms.fit(DECAY, data, [0.3], intervals=intervals)
+    slopes = (data.t - t0) * data.z / 1e-3
+    assert result.success
+    assert result.stderr == pytest.approx([1 / np.linalg.norm(slopes)], rel=0.01)
+    assert result.p == pytest.approx([0.5], abs=0.02 * result.stderr[0])
+
+
+@pytest.mark.filterwarnings("ignore:The data do not determine")
+def test_data_at_t0_alone():
+    model = ms.Model(DECAY.rhs, 1, ["k", "start"])
+    result = ms.fit(model, ms.Experiment([0, 0, 0], [1, 2, 6], x0=lambda p: p[1:]), [1, 1])
+    assert result.p[1] == pytest.approx(3)
+    assert result.stderr[0] == np.inf
+
+
+@pytest.mark.parametrize("level", [0.0, 5.0])
+def test_constant_data(level):
+    model = ms.Model(lambda t, x, p: p[0] - x, 1, 1)
+    result = ms.fit(model, ms.Experiment(T, np.full(40, level)), [1.0])
+    assert result.success, result.message
+    assert result.p == pytest.approx([level], abs=1e-6)
+
+
+@pytest.mark.parametrize("intervals", ["auto", 1, 8])
+def test_lognormal_data_over_twelve_decades(intervals):
+    z = np.exp(noisy(-2.8 * T, 0.05))
+    result = ms.fit(DECAY, ms.Experiment(T, z, noise="lognormal"), [1.0], intervals=intervals)
+    assert_agrees(result, scipy_fit(lambda q: q[1] - q[0] * T - np.log(z), [2.8, 0.1]))
+
+
+@pytest.mark.parametrize("intervals", ["auto", 1, 8])
+def test_a_small_signal_on_a_large_offset(intervals):
+    model = ms.Model(lambda t, x, p: OSCILLATOR.rhs(t, x - [1e6, 0], p), 2, 2)
+    reference = scipy_fit(lambda q: oscillator_path(T, q[2:], q) - Z, np.r_[P, X0])
+    result = ms.fit(
+        model, ms.Experiment(T, Z + np.array([1e6, 0])), [1.8, 0.5], intervals=intervals
+    )
+    assert_agrees(result, reference, within=0.1)
+
+
+@pytest.mark.parametrize("intervals", ["auto", 1, 8])
+def test_an_epidemic_that_grows_from_one_case_in_a_billion(intervals):
+    def curve(q):
+        return 1 / (1 + (1 / q[1] - 1) * np.exp(-q[0] * T))
+
+    model = ms.Model(lambda t, x, p: p[0] * x * (1 - x), 1, ["r", "seed"])
+    z = noisy(curve([3.0, 1e-9]), 0.01)
+    data = ms.Experiment(T, z, x0=lambda p: p[1:])
+    result = ms.fit(model, data, [2.5, 1e-7], log=["seed"], intervals=intervals)
+    assert_agrees(result, scipy_fit(lambda q: curve(q) - z, [3.0, 1e-9]))
 
 
 def test_the_result_is_consistent_and_survives_copying():
@@ -246,7 +318,9 @@ def test_the_result_is_consistent_and_survives_copying():
 @pytest.mark.parametrize("max_iter", [0, 2])
 def test_running_out_of_iterations_says_where_and_what_to_try(max_iter, damping):
     data = ms.Experiment(*lotka_data())
-    with pytest.warns(ms.FitWarning, match=r"max_iter.*interval \d.*t = .*Raise|max_iter.*t = .*interval"):
+    with pytest.warns(
+        ms.FitWarning, match=r"max_iter.*interval \d.*t = .*Raise|max_iter.*t = .*interval"
+    ):
         result = ms.fit(LOTKA, data, [3, 2, 2, 1], max_iter=max_iter, intervals=6, damping=damping)
     assert (result.success, result.status, result.iterations) == (False, "max_iter", max_iter)
     assert np.isfinite(result.p).all()
@@ -255,7 +329,9 @@ def test_running_out_of_iterations_says_where_and_what_to_try(max_iter, damping)
 
 def test_a_callback_stops_the_fit():
     with pytest.warns(ms.FitWarning, match="callback"):
-        result = ms.fit(OSCILLATOR, ms.Experiment(T, Z), [1, 1], callback=lambda e: e["iteration"] == 2)
+        result = ms.fit(
+            OSCILLATOR, ms.Experiment(T, Z), [1, 1], callback=lambda e: e["iteration"] == 2
+        )
     assert (result.status, result.iterations) == ("stopped", 2)
 
 

@@ -53,7 +53,9 @@ def test_orders_on_a_nonlinear_time_dependent_problem(scheme, order, sensitivity
 def test_the_error_follows_the_tolerance(scheme, rtol):
     t = np.linspace(0, 6, 4)
     found = ms.simulate(RICCATI, t, [0.5], [1.1], sensitivities="all", scheme=scheme, rtol=rtol)
-    assert (riccati_errors(found, 0.5, 1.1) < 100 * rtol * np.array([1.11, 1.23, 4.9])).all()  # peaks
+    assert (
+        riccati_errors(found, 0.5, 1.1) < 100 * rtol * np.array([1.11, 1.23, 4.9])
+    ).all()  # peaks
 
 
 @backends
@@ -156,7 +158,10 @@ def test_stiff_problems(rhs, t, x0, p, backend):
     found = ms.simulate(model, t, x0, p, t0=0, sensitivities="p", backend=backend, rtol=1e-6)
     assert found.stats["stiff_steps"] > 0
     assert found.stats["steps"] < 20_000
-    expected, slopes = stiff_path(rhs, t, x0, p), differences(lambda q: stiff_path(rhs, t, x0, q), p)
+    expected, slopes = (
+        stiff_path(rhs, t, x0, p),
+        differences(lambda q: stiff_path(rhs, t, x0, q), p),
+    )
     for state in range(len(x0)):
         assert_close(found.x[:, state], expected[:, state], 1e-4)
         assert_close(found.dx_dp[:, state] * p, slopes[:, state] * p, 2e-3)
@@ -183,7 +188,9 @@ def test_the_rational_backend_does_no_more_work_as_the_norm_grows():
         model = ms.Model(lambda t, x, p, line=line: p[0] * (line @ x) + x * (1 - x), size, 1)
         found = ms.simulate(model, [0, 1], 0.5 + 0.4 * mode, [0.1], backend="rational")
         options = {"ml": 1, "mu": 1, "rtol": 1e-9, "atol": 1e-9, "tfirst": True}
-        assert_close(found.x, odeint(model.rhs, 0.5 + 0.4 * mode, [0, 1], ([0.1],), **options), 1e-5)
+        assert_close(
+            found.x, odeint(model.rhs, 0.5 + 0.4 * mode, [0, 1], ([0.1],), **options), 1e-5
+        )
         products.append(found.stats["products"])
     assert products[1] < 3 * products[0]
 
@@ -196,7 +203,8 @@ def test_lyapunov_exponents_of_lorenz_63():
 
 
 @pytest.mark.parametrize(
-    ("rates", "count"), [([0.0, -1, -300], None), ([-0.1, -0.5, -1.0, *np.linspace(-3, -9, 297)], 3)]
+    ("rates", "count"),
+    [([0.0, -1, -300], None), ([-0.1, -0.5, -1.0, *np.linspace(-3, -9, 297)], 3)],
 )
 def test_lyapunov_exponents_of_a_linear_system_are_its_rates(rates, count):
     rates = np.array(rates)

@@ -47,9 +47,10 @@ def correlated(covariance, seed=0):
 def normal_density(errors, covariance):
     kept = ~np.isnan(errors.ravel())
     root = np.linalg.cholesky(covariance[np.ix_(kept, kept)])
-    return stats.norm.logpdf(np.linalg.solve(root, errors.ravel()[kept])).sum() - np.log(
-        np.diag(root)
-    ).sum()
+    return (
+        stats.norm.logpdf(np.linalg.solve(root, errors.ravel()[kept])).sum()
+        - np.log(np.diag(root)).sum()
+    )
 
 
 def assert_most_likely(result, loglik, noise_start, count=80):
@@ -223,9 +224,14 @@ def test_correlation_time_estimated(sigma, layout):
 
 def test_correlated_lognormal_errors_on_unsorted_times():
     covariance = np.kron(np.exp(-LAGS / 0.5), 0.01 * np.eye(2))
-    z, order = curves(TRUTH) * np.exp(correlated(covariance)), np.random.default_rng(0).permutation(40)
+    z, order = (
+        curves(TRUTH) * np.exp(correlated(covariance)),
+        np.random.default_rng(0).permutation(40),
+    )
     noise = ms.Noise("lognormal", correlation_time=0.5)
-    result = ms.fit(CHAIN, ms.Experiment(T[order], z[order], t0=0, x0=X0, sigma=0.1, noise=noise), START)
+    result = ms.fit(
+        CHAIN, ms.Experiment(T[order], z[order], t0=0, x0=X0, sigma=0.1, noise=noise), START
+    )
     assert_most_likely(
         result, lambda q: normal_density(np.log(z / curves(q)), covariance) - np.log(z).sum(), []
     )

@@ -180,7 +180,14 @@ def test_scratch_assays_jointly(scratch):
     for e, each in enumerate(data):
 
         def predicted(p, each=each):
-            options = {"ml": 1, "mu": 1, "rtol": 1e-8, "atol": 1e-13, "tfirst": True, "mxstep": 10**5}
+            options = {
+                "ml": 1,
+                "mu": 1,
+                "rtol": 1e-8,
+                "atol": 1e-13,
+                "tfirst": True,
+                "mxstep": 10**5,
+            }
             states = odeint(model.rhs, each.x0, np.r_[0, each.t], (p,), **options)
             return (states[1:] @ model.observe.T).ravel()
 

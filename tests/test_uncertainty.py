@@ -82,9 +82,13 @@ def test_an_active_bound(x0, start, layout):
 @layouts
 @pytest.mark.parametrize("log", [(), ("c",)])
 def test_errors_beside_an_active_bound_treat_it_as_fixed(log, layout):
-    result = ms.fit(OSCILLATOR, ms.Experiment(T, Z), [1.6, 0.1], bounds={"c": (0, 0.28)}, log=log, **layout)
+    result = ms.fit(
+        OSCILLATOR, ms.Experiment(T, Z), [1.6, 0.1], bounds={"c": (0, 0.28)}, log=log, **layout
+    )
     reference = scipy_fit(lambda q: errors(np.insert(q, 1, 0.28)), [2, 1, 0.5])
-    assert_agrees(result, reference, np.r_[result.p[0], result.x0], np.r_[result.stderr[0], result.x0_stderr])
+    assert_agrees(
+        result, reference, np.r_[result.p[0], result.x0], np.r_[result.stderr[0], result.x0_stderr]
+    )
     assert result.at_bound == ("c",)
     assert 0.28 - 1e-12 < result.p[1] <= 0.28
 
@@ -113,7 +117,12 @@ def test_parameters_that_enter_only_as_a_product(power, log, traced, layout):
 
 @layouts
 def test_a_parameter_and_a_state_without_effect(layout):
-    model = ms.Model(lambda t, x, p: [-p[0] * x[0], x[0] - p[1] * x[1]], ["y", "sink"], ["k", "loss", "idle"], observe=["y"])
+    model = ms.Model(
+        lambda t, x, p: [-p[0] * x[0], x[0] - p[1] * x[1]],
+        ["y", "sink"],
+        ["k", "loss", "idle"],
+        observe=["y"],
+    )
     z = noisy(np.exp(-T / 2), 0.01)
     with pytest.warns(ms.FitWarning, match="no effect"):
         result = ms.fit(model, ms.Experiment(T, z), [1, 1, 1], **layout)
@@ -125,7 +134,9 @@ def test_a_parameter_and_a_state_without_effect(layout):
 
 @layouts
 def test_a_gain_that_trades_against_the_initial_state(layout):
-    model = ms.Model(lambda t, x, p: -p[0] * x**1.0, 1, ["k", "gain"], observe=lambda t, x, p: p[1] * x)
+    model = ms.Model(
+        lambda t, x, p: -p[0] * x**1.0, 1, ["k", "gain"], observe=lambda t, x, p: p[1] * x
+    )
     with pytest.warns(ms.FitWarning, match="gain"):
         result = ms.fit(model, ms.Experiment(T, noisy(np.exp(-T / 2), 0.01)), [1, 2], **layout)
     assert np.isinf([*result.stderr, *result.x0_stderr]).tolist() == [False, True, True]
@@ -149,17 +160,25 @@ def test_priors_on_parameters_and_on_x0(priors, log, layout):
     data = ms.Experiment(T, Z, sigma=0.05, x0_prior=([1.1, 0], [0.02, np.inf]))
     result = ms.fit(OSCILLATOR, data, [1.6, 0.5], priors=priors, log=log, **layout)
     reference = scipy_fit(
-        lambda q: np.r_[errors(q) / 0.05, (q[1] - 0.35) / 0.01, (q[2] - 1.1) / 0.02], TRUTH, weighted=True
+        lambda q: np.r_[errors(q) / 0.05, (q[1] - 0.35) / 0.01, (q[2] - 1.1) / 0.02],
+        TRUTH,
+        weighted=True,
     )
-    assert_agrees(result, reference, np.r_[result.p, result.x0], np.r_[result.stderr, result.x0_stderr])
+    assert_agrees(
+        result, reference, np.r_[result.p, result.x0], np.r_[result.stderr, result.x0_stderr]
+    )
     expected = stats.norm.logpdf(errors(np.r_[result.p, result.x0]), scale=0.05).sum()
     assert result.loglik == pytest.approx(expected, abs=1e-2)
 
 
 @layouts
 def test_a_prior_is_weighed_against_an_estimated_sigma(layout):
-    result = ms.fit(OSCILLATOR, ms.Experiment(T, Z), [1.6, 0.5], priors={"c": (0.33, 0.01)}, **layout)
-    reference = scipy_fit(lambda q: np.r_[errors(q) / result.sigma, (q[1] - 0.33) / 0.01], TRUTH, weighted=True)
+    result = ms.fit(
+        OSCILLATOR, ms.Experiment(T, Z), [1.6, 0.5], priors={"c": (0.33, 0.01)}, **layout
+    )
+    reference = scipy_fit(
+        lambda q: np.r_[errors(q) / result.sigma, (q[1] - 0.33) / 0.01], TRUTH, weighted=True
+    )
     assert_agrees(result, reference, within=0.1)
 
 
