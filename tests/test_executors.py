@@ -60,7 +60,16 @@ def test_studies_give_the_serial_answer(executor):
     assert_identical(ms.profile(best, "K", executor=executor), ms.profile(best, "K"))
 
 
-@pytest.mark.parametrize("options", [{}, {"intervals": 1}, {"solver": "matrix_free"}])
+@pytest.mark.parametrize(
+    ("executor", "options"),
+    [
+        ("threads", {}),
+        ("processes", {"intervals": 1}),
+        ("processes", {"solver": "matrix_free", "intervals": 2}),
+        ("dask", {}),
+    ],
+    indirect=["executor"],
+)
 def test_the_experiments_of_one_fit_give_the_serial_answer(executor, options):
     problem = closure_model(), DATA[: 2 if "solver" in options else 5], [1, 8]
     serial = ms.fit(*problem, local=["r"], **options)

@@ -77,8 +77,9 @@ def _check(setup: Setup, names: tuple[str, ...], chosen: Indices) -> None:
     if callable(setup.priors):
         raise ValueError("in fit_mixed, priors must be a dict, not a function")
     has_prior = setup._mask(list(setup.options.priors or ()), "priors")
-    clashes = {"fixed": setup.fixed, "local": setup.local, "priors": has_prior}
-    for argument, mask in (clashes | {"conditions": setup.given.any(axis=0)}).items():
+    clashes: dict[str, Any] = {"fixed": setup.fixed, "local": setup.local, "priors": has_prior}
+    clashes["conditions"] = setup.given.any(axis=0)
+    for argument, mask in clashes.items():
         if both := [name for name, j in zip(names, chosen, strict=True) if mask[j]]:
             raise ValueError(f"{_checks.listed(both)} cannot be in both random and {argument}")
     for experiment in setup.experiments:

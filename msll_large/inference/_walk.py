@@ -94,7 +94,8 @@ class Side:
 
     def walk(self) -> Generator[Request, Outcome]:
         """Yields the fits that it needs, one at a time, and sets `end`."""
-        inside, step, stride, failures = self._inside, self._first_step, self._stride, []
+        inside, step, stride = self._inside, self._first_step, self._stride
+        failures: list[str] = []
         # A fit reached by a long stride may have lost the valley. It bounds the walk, but the end
         # is bracketed only once the walk has come back to it by a short one.
         beyond, bracketed = None, False
