@@ -176,7 +176,7 @@ def sundials_expert(w: Workload, rtol: float = RTOL) -> Solve:
     return lambda: _gauss_newton(evaluate, w.p_start)
 
 
-def scipy_expert(w: Workload, rtol: float = 1e-4, method: str = "RK23") -> Solve:
+def scipy_expert(w: Workload, rtol: float = 1e-4) -> Solve:
     """solve_ivp's explicit steps on the same compiled equations: hard to beat until stiff."""
     system = sensitivity_system(w)
 
@@ -187,7 +187,7 @@ def scipy_expert(w: Workload, rtol: float = 1e-4, method: str = "RK23") -> Solve
 
     def evaluate(p):
         options = {"t_eval": w.t, "args": (p,), "rtol": rtol, "atol": system.atol(rtol)}
-        return system.read(solve_ivp(rates, (0, w.t[-1]), system.y0, method, **options).y.T)
+        return system.read(solve_ivp(rates, (0, w.t[-1]), system.y0, "RK23", **options).y.T)
 
     return lambda: _gauss_newton(evaluate, w.p_start)
 

@@ -28,6 +28,17 @@ def five_diagonals(matrix) -> Array:
     return np.array([np.pad(matrix.diagonal(k), (max(-k, 0), max(k, 0))) for k in offsets])
 
 
+def _reader(w: Workload, places):
+    """`places[sensor]` holds the indices in y of its state and then its sensitivities."""
+
+    def read(path):
+        # A path that blew up is short. NaN makes the trust region shrink.
+        y = path[:, places] if len(path) == len(w.t) else np.full((len(w.t), *places.shape), np.nan)
+        return (y[..., 0] - w.z).ravel(), y[..., 1:].reshape(w.z.size, -1)
+
+    return read
+
+
 def _brusselator(w: Workload) -> System:
     import numba
 
@@ -54,17 +65,13 @@ def _brusselator(w: Workload) -> System:
             out[i, 3] += spread[0]
             out[i, 9] += spread[5]
 
-    def read(path):
-        y = path[:, 10 * w.observed[:, None] + np.arange(5)]
-        return (y[..., 0] - w.z).ravel(), y[..., 1:].reshape(-1, 4)
-
     y0 = np.zeros((d // 2, 10))
     y0[:, 0], y0[:, 5] = w.x0_true.reshape(2, -1)
     return System(
         lambda y, out, p: rates(y, out, p, *csr),
         y0.ravel(),
         lambda rtol: np.tile([rtol / 100, 1e-2, 1e-2, 1, 1], d),
-        read,
+        _reader(w, 10 * w.observed[:, None] + np.arange(5)),
     )
 
 
@@ -101,13 +108,9 @@ def _plume(w: Workload) -> System:
             out[2, i] += carried
             out[3, i] += crowding
 
-    def read(path):
-        y = path[:, w.observed[:, None] + d * np.arange(4)]
-        return (y[..., 0] - w.z).ravel(), y[..., 1:].reshape(-1, 3)
-
     return System(
         lambda y, out, p: rates(y, out, p, diffusion, advection, padded),
         np.r_[w.x0_true, np.zeros(3 * d)],
         lambda rtol: np.repeat([rtol / 100, 1, 1e-2, 1e-2], d),
-        read,
+        _reader(w, w.observed[:, None] + d * np.arange(4)),
     )
