@@ -24,6 +24,7 @@ class Conditions:
         self.system = system = System(graph, model, self._override)
         rows = table.drop(columns="conditionName", errors="ignore").to_dict("index")
         self._row = {name: index for index, name in enumerate(rows)}
+        self.mentioned = {str(each).strip() for row in rows.values() for each in row.values()}
         #: For each column, its entries by condition; empty cells are left out.
         self._columns: dict[str, dict[str, float | str]] = {}
         for condition, row in rows.items():

@@ -1,8 +1,10 @@
 """A problem's files, read and checked by the petab package."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
+import libsbml
 import petab.v1 as petab
 import yaml
 
@@ -16,10 +18,13 @@ def load(path: Path) -> Any:
     except (yaml.YAMLError, UnicodeDecodeError) as error:
         raise ValueError(f"it is not a YAML file: {error}") from None
     _check_description(description, path.parent)
+    # petab would not say what is wrong with a model that it cannot load.
+    check_document(libsbml.readSBML(str(path.parent / description["problems"][0]["sbml_files"][0])))
     try:
-        files = petab.Problem.from_yaml(description, base_path=str(path.parent))
-        check_document(files.model.sbml_document)
-        _check_tables(files)
+        # Its use of pandas is nothing that our users could change.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            files = petab.Problem.from_yaml(description, base_path=str(path.parent))
+            _check_tables(files)
     except (AssertionError, KeyError, NotImplementedError) as error:  # how petab reports faults
         raise ValueError(str(error.args[0]) if error.args else repr(error)) from None
     return files
@@ -42,6 +47,8 @@ def _check_description(description: Any, folder: Path) -> None:
     for kind, names in (listed | {"parameter_file": description.get("parameter_file")}).items():
         if not names:
             raise ValueError(f"it names no {kind}")
+        if kind in listed and not isinstance(names, list):
+            raise ValueError(f"{kind} must be a list")
         for name in names if isinstance(names, list) else [names]:
             if not (folder / str(name)).is_file():
                 raise FileNotFoundError(f"{folder / str(name)}, named in {kind}, does not exist")

@@ -114,21 +114,22 @@ class PetabProblem:
         options = self._options(options)
         return fit(self.model, self.experiments, self._start(p0, options), **options)
 
-    def multistart(self, starts: Any, *, seed: Any = None, **options: Any) -> list[FitResult]:
+    def multistart(self, starts: Any, *, seed: Any = 0, **options: Any) -> list[FitResult]:
         """Fits from many starts, best first. `options` are those of `msll_large.multistart`.
 
         `starts` is a list of points, each like `p`, or a count of them to draw: from the
         initialization priors, else evenly within the bounds on each parameter's scale.
         """
         from msll_large.inference import multistart
+        from msll_large.inference._study import read_seed
 
         options = self._options(options)
-        if not np.iterable(starts):
+        if isinstance(starts, str) or not np.iterable(starts):
+            seed = read_seed(seed, options.get("checkpoint"), "multistart")
             starts = self._draw(_checks.count(starts, "starts"), seed, options)
         points = [self._start(each, options) for each in starts]
         bounds = options.pop("bounds")
-        results = multistart(self.model, self.experiments, bounds, points, seed=seed, **options)
-        return results
+        return multistart(self.model, self.experiments, bounds, points, **options)
 
     def write(self, result: Any, folder: str | os.PathLike[str]) -> None:
         """Write parameters.tsv, with the estimates as nominal values, and simulations.tsv."""
@@ -191,7 +192,9 @@ class PetabProblem:
         defaults = {
             "log": parameters.log,
             "priors": parameters.prior_residuals if parameters.priors else None,
+            # Few of these models' states are measured, so nodes have no data to start from.
             "intervals": 1,
+            "max_iter": 1000,
         }
         held = [*parameters.names[len(self.estimated) :], *fixed]
         return defaults | given | {"fixed": held, "bounds": self.bounds | dict(bounds)}
@@ -219,7 +222,7 @@ class PetabProblem:
         return self._values(start)
 
     def _draw(self, count: int, seed: Any, options: dict[str, Any]) -> list[dict[str, float]]:
-        """A Latin hypercube: each parameter has one start in each of `count` equally likely bins."""
+        """A Latin hypercube: one start in each of a parameter's `count` equally likely bins."""
         random, columns = np.random.default_rng(seed), {}
         for name, bounds in self._ranges(options).items():
             shares = (random.permutation(count) + random.random(count)) / count

@@ -80,7 +80,7 @@ class Translation:
             with within(f"row {index + 1} of the measurement table"):
                 key, measurement = self._read_measurement(index, row)
             series.setdefault(key, []).append(measurement)
-        self._check_columns()
+        self._check_names(listed, rows)
         self._columns, outputs = self._choose_outputs(list(series.values()))
         self._width = len(outputs)
         self._sigma = Formulas(graph, [each.sigma for each in outputs])
@@ -117,12 +117,19 @@ class Translation:
             )
         return graph.parameters_in(thresholds)
 
-    def _check_columns(self) -> None:
-        """A column that nothing reads is likely a misspelt one."""
-        read = {symbol.name for tree in self._trees.values() for symbol in tree.free_symbols}
-        for name in self._conditions.columns:
-            if name not in self._conditions.system and name not in read:
-                raise ValueError(f"the condition table's column {name!r} is not in the model")
+    def _check_names(self, listed: Sequence[str], rows: list[dict[str, Any]]) -> None:
+        """An id that nothing refers to is likely misspelt, and would quietly set nothing."""
+        conditions = self._conditions
+        cells = [each for row in self._observables.values() for each in row.values()]
+        cells += [row.get(f"{kind}Parameters") for row in rows for kind in ("observable", "noise")]
+        mentioned = set(re.findall(r"\w+", " ".join(map(str, cells)))) | conditions.mentioned
+        for name in (*conditions.columns, *listed):
+            if name not in conditions.system and name not in mentioned:
+                raise ValueError(
+                    f"{name!r} of the parameter table is not used by the model or another table"
+                    if name in listed
+                    else f"the condition table's column {name!r} is not in the model"
+                )
 
     def _read_measurement(self, index: int, row: dict[str, Any]) -> tuple[_Series, _Measurement]:
         name, time, measured = row["observableId"], float(row["time"]), float(row["measurement"])
