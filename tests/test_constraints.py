@@ -62,7 +62,7 @@ def value(constraint, q):
 
 
 def slsqp(constraints, shift=0.0, bounds=None):
-    """The estimate, and half the weighted sum of squares, with each `fun` required to be `shift`."""
+    """The estimate and half the weighted sum of squares, if each `fun` must be `shift`."""
     found = minimize(
         lambda q: residuals(q) @ residuals(q) / 2000,
         TRUTH,

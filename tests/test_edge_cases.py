@@ -369,8 +369,9 @@ def test_x0_may_itself_call_simulate():
 
 
 def test_strict_floating_point_settings_do_not_break_a_fit(clean):
+    data = ms.Experiment(*lotka_data())
     with np.errstate(all="raise"):
-        result = ms.fit(LOTKA, ms.Experiment(*lotka_data()), LOTKA_START)
+        result = ms.fit(LOTKA, data, LOTKA_START)
         assert result.summary()
         result.band([1.0])
     assert_same_fit(result, clean)
