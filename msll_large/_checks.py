@@ -2,7 +2,9 @@
 
 import difflib
 import numbers
+import traceback
 from collections.abc import Collection, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -38,6 +40,22 @@ def first_entry(name: str, array: Array, bad: Any) -> str:
     """Words for the first entry that `bad` marks, such as "sigma[1] is 0.0"."""
     index = tuple(int(i) for i in np.argwhere(bad)[0])
     return f"{name}{list(index) if index else ''} is {array[index]}"
+
+
+def number(value: Any, name: str) -> float:
+    array = real_array(value, name)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number; its shape is {array.shape}")
+    return float(array)
+
+
+def describe_exception(error: BaseException) -> str:
+    """Its type and text, with the innermost line that is the user's."""
+    libraries = str(Path(__file__).parent), str(Path(np.__file__).parents[1]), "<"
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not frame.filename.startswith(libraries)]
+    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    return f"{type(error).__name__}: {error}{place}"
 
 
 def positive(value: Any, name: str) -> float:

@@ -76,7 +76,10 @@ def _method(action: Action, h: float) -> int:
         return INVERTED
     state[CHEBYSHEV_PAUSE] -= 1
     suits = state[CHEBYSHEV_PAUSE] < 0 and h * state[ABSCISSA] < _MAX_CHEBYSHEV_ABSCISSA
-    return CHEBYSHEV if suits and chebyshev_length(reach) <= MAX_CHEBYSHEV_DEGREE else ARNOLDI
+    if suits and chebyshev_length(reach) <= MAX_CHEBYSHEV_DEGREE:
+        return CHEBYSHEV
+    # Arnoldi's method costs several times Chebyshev's, so a factor pays much sooner.
+    return INVERTED if len(action.factor.order) and 20 * reach > state[BREAK_EVEN] else ARNOLDI
 
 
 @inlined

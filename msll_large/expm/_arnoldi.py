@@ -191,8 +191,7 @@ def _substep(
     """Find the outputs' coefficients over [start, stop]. Returns error over tolerance.
 
     `length` is the norm of w. The exponential itself is held to `tolerance` relative to its
-    result, which may have decayed; the higher orders to the absolute error `allowed`, unless w
-    has grown much.
+    result, which may have decayed; the higher orders to the absolute error `allowed`.
     """
     tau, end, row = stop - start, terms[-1].fraction, space.scratch[3]
     lowest = terms[0].order
@@ -221,8 +220,7 @@ def _substep(
         if lowest == 0:
             error = (error + _ROUNDOFF) / (lane(tolerance, index) * np.sqrt(result))
         else:
-            grown = lane(tolerance, index) * np.sqrt(result) * (result > 1e4)
-            error /= max(lane(allowed / length, index), grown) * INVERSE_FACTORIAL[judged]
+            error *= lane(length / allowed, index) / INVERSE_FACTORIAL[judged]
         if not (error <= 1.0 and result < np.inf):
             return error if error > 1.0 else np.inf
         worst = max(worst, error)

@@ -68,8 +68,7 @@ def phimv(
 ) -> Array:
     """phi_order(t A) @ v, where phi_0(z) = e^z and phi_(k+1)(z) = (phi_k(z) - 1/k!) / z.
 
-    The arguments are as for `expmv`. From order 1 on, `tol` is relative to v, unless
-    exp(t A) v is far larger.
+    The arguments are as for `expmv`. From order 1 on, `tol` is relative to v.
     """
     A, block = _square_matrix(A), real_array(v, "v", copy=False)
     if block.ndim not in (1, 2) or len(block) != A.shape[0]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from msll_large._checks import describe_exception
 from msll_large._native.lanes import LANES, aligned_zeros, padded
 from msll_large._typing import Array
 from msll_large.expm import _action
@@ -22,7 +23,6 @@ from msll_large.model._model import ModelError
 from msll_large.model._program import Program
 
 LARGE = 200  # states; from here on, every digit of accuracy has its price
-MAX_STEPS = 500_000  # in one interval, beside one for each stop
 _WORK_PER_THREAD = 150_000  # vector operations; about ten times the cost of starting a thread
 _MAX_RETRIES = 20
 _NO_INDICES, _NO_ROWS = np.zeros(0, np.int64), np.zeros((0, 0))
@@ -52,7 +52,9 @@ class Accuracy(NamedTuple):
     sensitivity_rtol: float
     atol: Array | None = None
     step: float = 0.0  # fixed, if not zero
-    max_steps: int = MAX_STEPS
+    max_steps: float = np.inf  # in a sweep; there is a limit in any case
+    sizes: Array | None = None  # of the states, where known
+    relative: bool = False  # whether states that decay are to keep their digits
 
 
 def new_task(mode: int, p: Array, nodes: Array, start: Array) -> Task:
@@ -111,7 +113,7 @@ class Integrator:
             scheme=SCHEMES[self._scheme],
             settings=np.zeros(7),
             atol=np.zeros(0),
-            sizes=np.zeros((3, size)),
+            sizes=np.zeros((4, size)),
             columns=np.zeros((2 * groups, LANES)),
             clock=np.zeros(7),
             counts=np.zeros(7, np.int64),
@@ -155,16 +157,21 @@ class Integrator:
         settings = (
             accuracy.rtol,
             accuracy.sensitivity_rtol,
-            1e-4 if large else 1e-9,
+            1e-14 if accuracy.relative else 0.01,
+            1e-20 if accuracy.relative and not large else 1e-4 if large else 1e-9,
             0.0 if fixed else 0.02 if large else 1e-3,
             fixed,
             span / 16 if len(program.drift) else span,  # the linear part cannot sense a forcing
-            accuracy.max_steps + len(schedule.times) + (span / fixed if fixed else 0),
         )
+        # About a minute's work, beside the steps that the stops force.
+        affordable = 5e4 + (1e5 if self.dynamics.fallback else 1e8 / (size + 10))
+        budget = min(accuracy.max_steps, affordable) + 3 * len(schedule.times)
 
         def work(worker: _Worker, first: int, last: int) -> int:
             worker.stepper.settings[:] = settings
             worker.stepper.counts[_stepper.LOGGED] = 0
+            worker.stepper.clock[_stepper.STEPS_LEFT] = budget + (span / fixed if fixed else 0)
+            worker.stepper.sizes[3] = 0.0 if accuracy.sizes is None or large else accuracy.sizes
             atol = worker.stepper.atol if accuracy.atol is None else accuracy.atol
             with worker.space.helpers():
                 return sweep(
@@ -250,7 +257,7 @@ class Integrator:
         cause = _CAUSES[status]
         if raised:
             culprit = "the backend" if raised[0] is errors[2] else "the model"
-            cause = f"{culprit} raised {type(raised[0]).__name__}: {raised[0]}"
+            cause = f"{culprit} raised {describe_exception(raised[0])}"
         stepper, size = worker.stepper, self.dynamics.states
         rates = stepper.program.slots[stepper.program.values]
         values = stepper.work[:size, 0]

@@ -123,7 +123,7 @@ def simulate(
     times = np.atleast_1d(_checks.real_array(t, "t"))
     if times.ndim != 1 or not len(times):
         raise ValueError(f"t must be a non-empty list of times; its shape is {times.shape}")
-    start = float(times.min() if t0 is None else _checks.real_array(t0, "t0"))
+    start = float(times.min()) if t0 is None else _checks.number(t0, "t0")
     if start > times.min():
         raise ValueError(f"t0 = {start} is after the time {times.min()} in t")
     if sensitivities is not None:
@@ -139,7 +139,9 @@ def simulate(
     if fixed and (kept[-1] - start) / fixed > _MAX_FIXED_STEPS:
         raise ValueError(f"step = {step} would take more than {_MAX_FIXED_STEPS:.0e} steps")
     rtol = (1e-8 if size < LARGE else 1e-6) if rtol is None else relative_tolerance(rtol)
-    accuracy = Accuracy(rtol, max(rtol, 1e-11), absolute_tolerances(atol, size), fixed)
+    accuracy = Accuracy(
+        rtol, max(rtol, 1e-11), absolute_tolerances(atol, size), fixed, sizes=np.abs(flow.x0)
+    )
     flow.prepare(columns, by_p > 0, backend, scheme)
     if flow.integrator.dynamics.fallback:  # differences have a noise of their own
         accuracy = accuracy._replace(sensitivity_rtol=max(rtol, 1e-8))

@@ -29,7 +29,7 @@ Z, F, NEXT, ERROR, RATE, SPARE, PHI = range(7)
 STAGES = PHI + 5
 BLOCKS = STAGES + 6
 # Entries of Stepper.settings.
-RTOL, SENSITIVITY_RTOL, FLOOR, BACKEND_SHARE, FIXED_STEP, MAX_STEP, MAX_STEPS = range(7)
+RTOL, SENSITIVITY_RTOL, PEAK_SHARE, FLOOR, BACKEND_SHARE, FIXED_STEP, MAX_STEP = range(7)
 # Entries of Stepper.clock. The model is called only from EARLIEST to LATEST.
 TIME, PROPOSAL, EARLIEST, LATEST, FRESH, PATIENCE, STEPS_LEFT = range(7)
 # Entries of Stepper.counts; accepted steps are counted at their scheme's number.
@@ -44,7 +44,9 @@ class Stepper(NamedTuple):
     scheme: int
     settings: Array
     atol: Array  # for each state; empty if it follows the states' sizes
-    sizes: Array  # (3, d): each state's peak so far, its weight, and its sensitivities' weight
+    # (4, d): each state's peak so far, its weight, its sensitivities' weight, and its typical
+    # size, which is 0 where unknown.
+    sizes: Array
     columns: Array  # two rows for each group: the columns' peak norms, then their weights
     clock: Array
     counts: Indices
@@ -130,7 +132,7 @@ def set_weights(stepper: Stepper, accepted: bool, sensitivity_rtol: float) -> No
     """Weigh errors by the larger of Z and NEXT. If `accepted`, Z counts toward the peaks.
 
     Without `atol`, a state that nears zero is measured against its own peak, and one that has
-    never left zero against the largest state: no tolerance then depends on units. A sensitivity
+    never left zero against its typical size or the largest state: no tolerance then depends on units. A sensitivity
     is measured against the norm of its column.
     """
     now, after = block(stepper.work, Z), block(stepper.work, NEXT)
@@ -143,9 +145,11 @@ def set_weights(stepper: Stepper, accepted: bool, sensitivity_rtol: float) -> No
     for i in range(size):
         here = max(abs(lane(load(now, i), 0)), abs(lane(load(after, i), 0)))
         peak = max(load(peaks, i), here)
-        atol = rtol * (0.01 * peak + stepper.settings[FLOOR] * top)
+        typical = load(stepper.sizes[3], i) or top
+        atol = rtol * (stepper.settings[PEAK_SHARE] * peak + stepper.settings[FLOOR] * typical)
+        atol += 1e-300
         store(weights, i, 1.0 / (rtol * here + (stepper.atol[i] if len(stepper.atol) else atol)))
-        store(column_weights, i, 1.0 / (peak + 1e-3 * top) if top > 1e-290 else 1.0)
+        store(column_weights, i, 1.0 / (peak + 1e-3 * typical) if typical > 1e-290 else 1.0)
     for group in range(stepper.groups):
         old = new = filled(now, 0.0)
         for i in range(size):

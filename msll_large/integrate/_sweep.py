@@ -78,7 +78,6 @@ def _start_interval(stepper: Stepper, action: Action, task: Task, k: int, anew: 
             if not anew:
                 state[i, 1] += state[i, 0] - task.nodes[k, i]
             state[i, 0] = task.nodes[k, i]
-    stepper.clock[s.STEPS_LEFT] = stepper.settings[s.MAX_STEPS]
 
 
 @with_fixed_types

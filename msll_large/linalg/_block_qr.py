@@ -36,11 +36,11 @@ def _eliminate(
         for at in range(used * work.shape[1] // LANES):
             store(work, at, 0.0)
         for i in range(size):
-            work[i, i] = -weights[i]
+            work[i, i] = -weights[k, i]
             if k < count - 1:
-                work[i, last] = weights[i] * ends[k, i, 0]
+                work[i, last] = weights[k, i] * ends[k, i, 0]
                 for j in range(1, width):
-                    work[i, size + j - 1] = weights[i] * ends[k, i, j]
+                    work[i, size + j - 1] = weights[k, i] * ends[k, i, j]
                 work[size + width + i, i] = damping[i]
         for i in range(width):
             for j in range(i, width):
@@ -77,16 +77,17 @@ def _back_substitute(factors: Array, columns: Array, nodes: Array) -> None:
 
 
 class BlockQR:
-    """Each state's gaps count with its `weights`, and its node steps with its `damping`."""
+    """Gaps count with `weights`, (d,) or (intervals, d), and node steps with `damping`, (d,)."""
 
     def __init__(self, blocks: Blocks, weights: Array, damping: Array) -> None:
         count, size, width = blocks.ends.shape
         rows = 2 * size + width + int((blocks.edges[1:] - blocks.edges[:-1]).max())
-        self._origin = blocks.origin
+        self._origin, every = blocks.origin, np.empty((count, size))
+        every[:] = weights
         self._factors = np.empty((count, size, size + width))
         carried = np.zeros((width, width))
         _eliminate(
-            blocks.rows, blocks.edges, blocks.ends, weights, damping, self._factors, carried,
+            blocks.rows, blocks.edges, blocks.ends, every, damping, self._factors, carried,
             aligned_zeros(rows, padded(size + width)), np.empty(rows, np.int64), np.empty(rows),
         )  # fmt: skip
         self.matrix = np.empty((width, 1 + blocks.origin.shape[1]))

@@ -70,21 +70,24 @@ def changes(blocks: Blocks, nodes: Array, u: Array) -> tuple[Array, Array]:
 
 @kernel
 def _amplification(ends: Array, sizes: Array, probe: Array) -> float:
-    worst, size = 1.0, len(sizes)
+    worst, size = 1.0, sizes.shape[1]
     for k in range(len(ends) - 1):
         old, new = probe[k % 2], probe[1 - k % 2]
         for i in range(size):
-            old[i] += sizes[i] * np.cos(1.0 + i * i + 2.4 * k * k)
+            old[i] += sizes[max(k - 1, 0), i] * np.cos(1.0 + i * i + 2.4 * k * k)
         for i in range(size):
             new[i] = 0.0
             for j in range(size):
                 new[i] += ends[k, i, 1 + j] * old[j]
-            worst = max(worst, abs(new[i]) / sizes[i])
+            worst = max(worst, abs(new[i]) / sizes[k, i])
         if worst > 1e100:
             break
     return worst
 
 
 def amplification(ends: Array, sizes: Array) -> float:
-    """How far products of transfer matrices magnify errors, for states of the given sizes."""
-    return _amplification(ends, sizes, np.zeros((2, len(sizes))))
+    """How far products of transfer matrices magnify errors, given the states' sizes at each end."""
+    sizes = (
+        np.ascontiguousarray(np.broadcast_to(sizes, ends.shape[:2])) if sizes.ndim == 1 else sizes
+    )
+    return _amplification(ends, np.require(sizes, requirements="W"), np.zeros((2, ends.shape[1])))

@@ -45,7 +45,10 @@ class SparseElimination:
         self._origin, self._sizes = blocks.origin, np.tile(sizes, repeats)[:, None]
         whole = sp.vstack([residuals, sp.diags_array(1 / self._sizes[:, 0]) @ gaps], format="csc")
         by_node = whole[:, own:] @ sp.diags_array(self._sizes[:, 0])
-        looseness = np.r_[np.ones(residuals.shape[0]), np.tile(1 / (weights * sizes), repeats)]
+        looseness = np.r_[
+            np.ones(residuals.shape[0]),
+            np.broadcast_to(1 / (weights * sizes), (repeats + 1, len(sizes)))[:-1].ravel(),
+        ]
         resistance = np.tile(damping * sizes, repeats)
         system = sp.block_array(
             [
@@ -59,9 +62,9 @@ class SparseElimination:
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from None
         self._rows = whole.shape[0]
-        solution = self._factor.solve(
-            np.vstack([-whole[:, :own].toarray(), np.zeros((later, own))])
-        )
+        right = np.vstack([-whole[:, :own].toarray(), np.zeros((later, own))])
+        solution = self._factor.solve(right)
+        solution += self._factor.solve(right - system @ solution)  # one refinement
         multipliers, nodes = solution[: self._rows], solution[self._rows :]
         self.matrix = np.vstack([looseness[:, None] * multipliers, resistance[:, None] * nodes])
         self.matrix = np.ascontiguousarray(self.matrix)

@@ -34,6 +34,11 @@ def magnitudes(values: Array) -> Array:
     return np.where(sizes > 1e-12 * largest, sizes, 1e-2 * largest)
 
 
+def nearby(point: Array) -> Array:
+    """A generic point a few percent away, with no entry zero."""
+    return point + magnitudes(point) * (0.02 + 0.01 * np.cos(np.arange(len(point)) ** 2.0))
+
+
 def _central(function: Callable[[Array], Array], point: Array, move: Array, value: Array) -> Array:
     """The change along `move`; one-sided where the other side leaves the domain."""
     up, down = function(point + move), function(point - move)
@@ -65,7 +70,7 @@ class Differences:
         self._t, self._point = t, self._start
         self._current = self._frozen = None
         self.callback, self._product = Callback(self.serve), Callback(self._multiply)
-        self.jac_rejected = jac is not None and not self._agrees(jac(t, x.copy(), p.copy()))
+        self.jac_rejected = jac is not None and not self._jac_agrees(jac)
         if self.jac_rejected:
             self._jac = None
         self._build(self._find_pattern(sparsity))
@@ -108,6 +113,17 @@ class Differences:
         noise = 1e-12 * np.abs(value) + 1e-6 * np.abs(expected).max(initial=0.0)
         return not (error > _MISMATCH * np.abs(expected) + noise).any()
 
+    def _jac_agrees(self, jac: Callable[..., Any]) -> bool:
+        """Near the start too: at the start itself, many terms may happen to be zero."""
+        for point in nearby(self._start), self._start:
+            self._point = point
+            if np.isfinite(self._at(self._t)(point)).all() and not self._agrees(
+                jac(self._t, *np.split(point.copy(), [self._states]))
+            ):
+                self._point = self._start
+                return False
+        return True
+
     def _detect(self, columns: Any) -> sp.csr_array | None:
         point, function = self._point.copy(), self._at(self._t)
 
@@ -118,6 +134,8 @@ class Differences:
         if len(columns) <= _ALWAYS_DENSE:
             return None
         sizes = np.maximum(np.abs(self._point), 1e3 * self._floor)[columns]
+        if self._repairs:  # a threshold was crossed in some rows: reach it in all
+            sizes = np.maximum(sizes, sizes.max() * (columns < self._states))
         return _sparsity.detect(restricted, self._point[columns], sizes)
 
     def _find_pattern(self, sparsity: Any) -> tuple[sp.csr_array | None, sp.csr_array | None]:
@@ -202,7 +220,16 @@ class Differences:
         for moved, rows, variables, targets in self._probes:
             move = np.zeros(len(point))
             move[moved] = steps[moved]
-            slots[targets] = _central(function, point, move, value)[rows] / steps[variables]
+            change = _central(function, point, move, value)
+            # A parameter may start so small that a relative step is lost in roundoff.
+            while (
+                moved[0] >= states
+                and move.max() < 1e-12
+                and (np.abs(change) <= 1e-12 * np.abs(value)).all()
+            ):
+                move *= 1e4
+                change = _central(function, point, move, value)
+            slots[targets] = change[rows] / move[variables]
         if self._jac is not None:
             given = self._jac(t, point[:states].copy(), point[states:].copy())
             if self._by_products:

@@ -7,12 +7,24 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from msll_large._checks import describe_exception
 from msll_large._typing import Array, Indices, Mask
 from msll_large.model._derive import compile_trace, trace
-from msll_large.model._differences import Differences, StalePattern, magnitudes
+from msll_large.model._differences import Differences, StalePattern, nearby
 from msll_large.model._program import DERIVATIVES, Pattern, Program, run_tape
+from msll_large.model._tape import LESS, LESS_EQUAL
 
 Point = tuple[float, Array, Array]
+
+
+def first_call(function: Callable[..., Any], usage: str, *args: Any) -> Any:
+    """Call a user's function, and explain the errors that come of mistaking its arguments."""
+    try:
+        return function(*args)
+    except (TypeError, IndexError) as error:
+        raise ValueError(
+            f"{usage} raised {describe_exception(error)}. Check its arguments."
+        ) from error
 
 
 def guarded(function: Callable[..., Any], name: str) -> Callable[[float, Array, Array], Array]:
@@ -51,6 +63,7 @@ class Function:
         jac: Callable[..., Any] | None = None,
         sparsity: Any = None,
         trusted: bool = False,
+        usage: str = "",
     ) -> None:
         self.name, self.states, self.parameters = name, len(point[1]), len(point[2])
         self.call = guarded(function, name)
@@ -69,6 +82,7 @@ class Function:
                 except Exception as error:
                     self.reason = self.reason or f"{type(error).__name__}: {error}"
             self._switches = np.zeros(0, int)
+            first_call(self.call, usage or f"{name}(t, x, p)", *point)
             self.fallback = Differences(self.call, point, active, jac, sparsity)
         if self.fallback.jac_rejected:
             warnings.warn(
@@ -92,9 +106,8 @@ class Function:
 
     def _trace_agrees(self, t: float, x: Array, p: Array) -> bool:
         point = np.concatenate([x, p])
-        nearby = point + magnitudes(point) * (0.02 + 0.01 * np.cos(np.arange(len(point)) ** 2.0))
         pairs = []
-        for probe in point, nearby:
+        for probe in point, nearby(point):
             x, p = probe[: self.states], probe[self.states :]
             try:
                 pairs.append((self.call(t, x, p), self.values(t, x, p)))
@@ -148,6 +161,14 @@ class Function:
             return np.zeros(0)
         times = self._run(0.0, np.zeros(self.states), p)[self._switches]
         return times[np.isfinite(times)]
+
+    @property
+    def compares_states(self) -> bool:
+        """Whether a branch of the traced function depends on x."""
+        code, slots = self.program.code, self.program.slots
+        operands = code[(code[:, 0] == LESS) | (code[:, 0] == LESS_EQUAL), 1:3]
+        varying = operands >= len(slots) - len(code) + self.program.static
+        return bool((varying | ((operands > 0) & (operands <= self.states))).any())
 
     def take_error(self) -> BaseException | None:
         """What the function last raised inside a kernel."""

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from msll_large import _checks
 from msll_large._typing import Array, Indices
-from msll_large.model._function import guarded
+from msll_large.model._function import first_call, guarded
 
 
 class ModelError(ValueError):
@@ -161,7 +161,7 @@ class Model:
         """The rates here. Raises unless they are finite, and they and jac have the right shape."""
         size = len(self.states)
         with np.errstate(all="ignore"):
-            rates = guarded(self.rhs, "rhs")(t, x, p)
+            rates = first_call(guarded(self.rhs, "rhs"), "rhs(t, x, p)", t, x, p)
             shape = (size, size) if self.jac is None else np.shape(self.jac(t, x.copy(), p.copy()))
         if len(rates) != size:
             raise ValueError(f"rhs must return {size} values, one for each state, not {len(rates)}")

@@ -40,19 +40,21 @@ def message(search: Search, stop: Stop) -> str:
     problem, state = search.problem, search.state
     if stop.status == "converged":
         return f"Converged in {state.iterations} iterations."
-    if stop.status == "infeasible":
-        step, system = search.last_step, search.system
-        assert step is not None and step.unmet is not None
-        missed = np.abs(np.where(system.is_equality, step.unmet, np.minimum(step.unmet, 0.0)))
+    unmet = ""
+    if search.unmet is not None:
+        system = search.system
+        missed = np.abs(np.where(system.is_equality, search.unmet, np.minimum(search.unmet, 0.0)))
         shares = missed / system.constraint_units(search.natural_scales)
         labels = [label[0] for each in problem.constraints for label in each.labels]
         names = [
             f"{labels[i]} (by {missed[i]:.3g})"
             for i in np.flatnonzero(shares > 0.01 * shares.max())
         ]
+        unmet = f" Not met: {_checks.listed(names)}."
+    if stop.status == "infeasible":
         return (
-            f"The constraints are infeasible here, with the model and the bounds: {_checks.listed(names)} "
-            "cannot be met. Check their signs (ineq means fun >= 0), loosen them, or start elsewhere."
+            f"The constraints are infeasible here, with the model and the bounds.{unmet} Check "
+            "their signs (ineq means fun >= 0), loosen them, or start elsewhere."
         )
     cause = {
         "max_iter": f"The fit had not converged after max_iter = {problem.setup.max_iter} iterations.",
@@ -72,10 +74,10 @@ def message(search: Search, stop: Stop) -> str:
         )
     elif search.solver == "matrix_free" and problem.setup.model_error is None:
         advice += " Over a long chaotic record, a matrix-free fit needs model_error."
-    trial = (
-        f" The last trial failed in {problem.describe(search.failure)}." if search.failure else ""
-    )
-    return f"{cause} {_worst_place(search)}{trial} {advice}"
+    if problem.engine.dynamics.compares_states:
+        advice += " If rhs jumps at a threshold of a state, its sensitivities are wrong: smooth the switch."
+    trial = f" The last trial failed: {problem.describe(search.failure)}." if search.failure else ""
+    return f"{cause} {_worst_place(search)}{unmet}{trial} {advice}"
 
 
 def combinations(search: Search, uncertainty: Uncertainty) -> list[dict[str, float]]:

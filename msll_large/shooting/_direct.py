@@ -7,7 +7,7 @@ import numpy as np
 
 from msll_large._typing import Array, Indices, Mask
 from msll_large.linalg._block_qr import BlockQR
-from msll_large.linalg._blocks import EXACT, Blocks, Elimination, changes
+from msll_large.linalg._blocks import Blocks, Elimination, changes
 from msll_large.linalg._condense import Condensed, condense
 from msll_large.linalg._lsei import InfeasibleError, lsei
 from msll_large.linalg._sparse import SparseElimination
@@ -17,6 +17,7 @@ from msll_large.shooting._problem import Point, Problem
 from msll_large.shooting._shot import BLOCKS
 
 _ELASTIC_WEIGHT = 1e4  # on constraints that cannot all be met, in units of the data's errors
+_CANCELLED = 1e-7
 _RIGID = 1e-5  # a node that yields less than this to a constraint is held by exact continuity
 
 
@@ -86,7 +87,7 @@ class DirectSystem:
         self.blocks.append(blocks)
         if len(ends) == 1 or (solver == "condensed" and self._weights is None):
             return condense(blocks)
-        weights = EXACT * problem.gap_units if self._weights is None else self._weights
+        weights = problem.node_weights(piece, self._weights)
         damping = math.sqrt(node_damping / len(ends)) / problem.state_sizes
         if solver == "sparse" or rows.mixing is not None:
             return SparseElimination(blocks, weights, damping, 1 / problem.gap_units)
@@ -122,10 +123,14 @@ class DirectSystem:
         ):
             direct, loads = linearised.direct, linearised.loads
             freedom, reach = np.zeros((*piece.nodes.shape, 0)), np.zeros((len(direct), 0))
+            terms = linearised.terms
             if loads is not None:
-                direct = direct + np.tensordot(
-                    loads, elimination.nodes(np.eye(direct.shape[1])), ([0, 1], [0, 1])
-                )
+                maps = elimination.nodes(np.eye(direct.shape[1]))
+                direct = direct + np.tensordot(loads, maps, ([0, 1], [0, 1]))
+                terms = terms + np.tensordot(np.abs(loads), np.abs(maps), ([0, 1], [0, 1]))
+            # A law that the model keeps anyway leaves a row of roundoff, not to be enforced.
+            cancelled = np.abs(direct) <= _CANCELLED * terms
+            direct = np.where(cancelled & cancelled[:, 1:].all(axis=1)[:, None], 0.0, direct)
             if loads is not None and not isinstance(elimination, Condensed):
                 sizes = (
                     np.linalg.norm(loads / self._problem.gap_units[:, None], axis=(0, 1)) + 1e-300

@@ -53,7 +53,13 @@ class Engine:
         return driven
 
     def of_parameters(self, function: Callable[[Array], Any], name: str, p: Array) -> Function:
-        return Function(lambda t, x, p: function(p), name, (0.0, np.zeros(0), p), self.active)
+        return Function(
+            lambda t, x, p: function(p),
+            name,
+            (0.0, np.zeros(0), p),
+            self.active,
+            usage=f"{name}(p)",
+        )
 
     def observer(self, sigma: Any, outputs: int) -> Function:
         """The outputs, followed by their standard deviations if `sigma` is a function."""

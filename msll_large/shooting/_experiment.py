@@ -76,7 +76,7 @@ class Experiment:
             )
         if np.isnan(self.z).all():
             raise ValueError("z holds no data: every entry is NaN")
-        self.t0 = float(self.t.min()) if t0 is None else _number(t0, "t0")
+        self.t0 = float(self.t.min()) if t0 is None else _checks.number(t0, "t0")
         if self.t0 > self.t.min():
             raise ValueError(f"t0 = {self.t0} is after the time {self.t.min()} in t")
         if x0 is not None and not callable(x0) and not isinstance(x0, SteadyState):
@@ -89,11 +89,19 @@ class Experiment:
         )
         self.sigma = self._read_sigma(sigma)
         self._check_noise()
+        if not isinstance(conditions, Mapping | None):
+            raise ValueError(f"conditions must be a dict of parameter names, not {conditions!r}")
+        if doses is not None and not np.iterable(doses):
+            raise ValueError(f"doses must be a list of (time, state, amount), not {doses!r}")
         self.conditions = {
-            key: value if isinstance(value, Signal) else _number(value, f"conditions[{key!r}]")
+            key: value
+            if isinstance(value, Signal)
+            else _checks.number(value, f"conditions[{key!r}]")
             for key, value in (conditions or {}).items()
         }
-        self.doses = sorted(map(self._read_dose, doses or ()), key=lambda dose: dose.time)
+        self.doses = sorted(
+            map(self._read_dose, () if doses is None else doses), key=lambda dose: dose.time
+        )
         self.breakpoints = _checks.real_array(breakpoints, "breakpoints").ravel()
         self.x0_prior = None if x0_prior is None else mean_and_deviation(x0_prior, "x0_prior")
 
@@ -152,10 +160,12 @@ class Experiment:
         if not np.iterable(dose) or len(dose) != 3:
             raise ValueError(f"doses must be a list of (time, state, amount), but holds {dose!r}")
         time, state, amount = dose
-        if _number(time, "a dose's time") < self.t0:
+        if _checks.number(time, "a dose's time") < self.t0:
             raise ValueError(f"the dose at {time} is before t0 = {self.t0}; give an earlier t0")
         known = not (callable(amount) or isinstance(amount, str))
-        return Dose(float(time), state, _number(amount, "a dose's amount") if known else amount)
+        return Dose(
+            float(time), state, _checks.number(amount, "a dose's amount") if known else amount
+        )
 
     @classmethod
     def from_file(
@@ -187,13 +197,6 @@ class Experiment:
         tables = read(source, None if model is None else model.outputs, **options)
         found = [cls(table.t, table.z, **{"name": table.name} | own) for table in tables]
         return found[0] if tables[0].name is None else found
-
-
-def _number(value: Any, name: str) -> float:
-    array = _checks.real_array(value, name)
-    if array.ndim:
-        raise ValueError(f"{name} must be one number; its shape is {array.shape}")
-    return float(array)
 
 
 def mean_and_deviation(prior: Any, name: str) -> tuple[Array, Array]:

@@ -46,7 +46,7 @@ class Evaluator:
                 point = problem.evaluate(u, nodes, problem.accuracy(rtol))
             except IntegrationError as error:
                 raise ModelError(
-                    f"the model failed in {problem.describe(error)}"
+                    f"the model failed: {problem.describe(error)}"
                 ) from error.__cause__
             problem.update_noise(point)
             problem.weigh(point)

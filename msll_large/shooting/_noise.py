@@ -119,6 +119,7 @@ class NoiseModel:
         self.data, self.loss, self.kind = data, noise.loss, noise.kind
         self.outputs = experiment._table.shape[1]
         self.count = sum(len(each.z) for each in data.values())
+        self._varies = callable(sigma) or noise.kind == "proportional"
         self.learns_correlation = isinstance(noise.covariance, str)
         self.learns_time = noise.correlation_time == "estimate"
         self.per_output = isinstance(sigma, str) or self.learns_correlation
@@ -153,10 +154,10 @@ class NoiseModel:
 
     @property
     def is_plain(self) -> bool:
-        """Whether the estimates, by themselves, cannot move the optimum."""
+        """Whether the weights keep their proportions, whatever the estimates."""
         timed = self.learns_time or self._given_time is not None
-        moving = self.learns_scale and (self.kind == "proportional" or self.loss != "squared")
-        return not (timed or moving or self.per_output)
+        moving = self.learns_scale and self.loss != "squared"
+        return not (timed or moving or self.per_output or self._varies)
 
     @property
     def parameter_count(self) -> int:

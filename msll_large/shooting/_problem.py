@@ -10,9 +10,10 @@ import scipy.sparse as sp
 
 from msll_large._memory import require_memory
 from msll_large._typing import Array
-from msll_large.integrate._integrator import LARGE, MAX_STEPS, Accuracy, IntegrationError
+from msll_large.integrate._integrator import LARGE, Accuracy, IntegrationError
 from msll_large.integrate._linear_flow import LinearFlow
 from msll_large.integrate._stepper import BLOCKS as WORK_BLOCKS
+from msll_large.linalg._blocks import EXACT
 from msll_large.linalg._vectors import squared
 from msll_large.shooting import _nodes
 from msll_large.shooting._engine import Engine
@@ -25,6 +26,7 @@ from msll_large.shooting._unknowns import Unknowns
 
 _MAX_BLOCK_STATES = 100  # transfer matrices cost d^3; up to here relaxed continuity repays that
 _MAX_CARRIED_COLUMNS = 250
+_FIRST_STEPS = 1e6
 
 Job = tuple[int, Array, Array, Array, Accuracy, bool]
 
@@ -106,6 +108,15 @@ class Problem:
         )
         self.output_names = setup.model.outputs or tuple(f"y{i}" for i in range(data[0].outputs))
         self.is_large = self.size >= LARGE
+        self._known_sizes = np.abs(states).max(axis=0)
+        if setup.model._observed is not None:
+            for each in data:
+                np.maximum.at(
+                    self._known_sizes, setup.model._observed[each.output], np.abs(each.measured)
+                )
+        self._relative = any(
+            e.noise.kind != "normal" or np.size(e.sigma) == e.z.size for e in experiments
+        )
         self.sweeps = self.linear_iterations = 0
         self.flows: list[LinearFlow] = []
         #: Runs `run_job` on a list of jobs; an executor may take its place.
@@ -159,10 +170,18 @@ class Problem:
         for shot in self.shots:
             shot.use(layout)
 
-    def accuracy(self, rtol: float, max_steps: int = MAX_STEPS) -> Accuracy:
+    def accuracy(self, rtol: float, max_steps: float = _FIRST_STEPS) -> Accuracy:
         """Sensitivities only steer the search and set the error bars, so they need fewer digits."""
         least = 3e-4 if self.is_large else 1e-6
-        return Accuracy(rtol, min(max(10 * rtol, least), 0.03), self.setup.atol, 0.0, max_steps)
+        return Accuracy(
+            rtol,
+            min(max(10 * rtol, least), 0.03),
+            self.setup.atol,
+            0.0,
+            max_steps,
+            self._known_sizes,
+            self._relative,
+        )
 
     def run_job(self, job: Job) -> Piece | IntegrationError:
         """Integrate one experiment. The result depends on the job alone."""
@@ -229,9 +248,8 @@ class Problem:
         mean, square = nodes.sum(axis=0) / len(nodes), (nodes * nodes).sum(axis=0) / len(nodes)
         sizes = np.sqrt(np.maximum(square - mean * mean, 0.0025 * square))
         typical = sizes.sum() / len(sizes) or 1.0
-        self.state_sizes = np.where(
-            sizes > (1e-2 if self.is_large else 1e-13) * typical, sizes, typical
-        )
+        floor = 1e-2 if self.is_large else 1e-13 * (self._known_sizes == 0)
+        self.state_sizes = np.where(sizes > floor * typical, sizes, typical)
         signal = contrast = 0.0
         for e, shot in enumerate(self.shots):
             data, weights, spread = (
@@ -251,6 +269,26 @@ class Problem:
         contrast = max(contrast, 0.0025 * self.signal**2)
         self.gap_units = math.sqrt(contrast / self.data_count) / self.state_sizes
 
+    def local_sizes(self, piece: Piece) -> Array:
+        """The states' sizes at the end of each interval: less than their ranges where they are
+        small for a while, as an epidemic is before it grows.
+        """
+        ends = np.abs(piece.ends[:, :, 0])
+        near = np.maximum(ends, np.abs(piece.nodes))
+        np.maximum(near[:-1], ends[1:], out=near[:-1])
+        return (
+            np.minimum(near, self.state_sizes)
+            + (1e-2 if self.is_large else 1e-9) * self.state_sizes
+        )
+
+    def node_weights(self, piece: Piece, weights: Array | None) -> Array:
+        """The gaps' weights, with exact continuity (None) as a very large one."""
+        if weights is not None:
+            return weights
+        return (EXACT * self.gap_units * self.state_sizes) / np.maximum(
+            self.local_sizes(piece), 1e-5 * self.state_sizes
+        )
+
     def log_likelihood(self, point: Point) -> float:
         return sum(
             self.noise_of[e].log_likelihood(e, piece.errors) for e, piece in enumerate(point.pieces)
@@ -268,4 +306,4 @@ class Problem:
         state = ""
         if error.state >= 0 and not math.isnan(error.value):
             state = f" (the state {self.setup.model.states[error.state]!r} was {error.value:.4g})"
-        return f"{', '.join(where)}{': ' * bool(where)}{error.cause}{state}"
+        return f"{error.cause}{state}" + f" [{', '.join(where)}]" * bool(where)

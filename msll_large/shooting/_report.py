@@ -41,7 +41,7 @@ def estimates(result: Any, level: float = 0.95) -> list[Estimate]:
                 zip(result.local[name], result.local_stderr[name], strict=True)
             ):
                 add(f"{name}[{e}]", *pair, name in logs)
-        else:
+        elif name not in result.stats.get("conditions", ()):
             add(name, value, error, name in logs)
     starts, errors = np.atleast_2d(result.x0), np.atleast_2d(result.x0_stderr)
     for e in range(len(starts) if starts.shape[1] <= _MAX_STATES else 0):

@@ -35,7 +35,6 @@ CLOSED = 0.1  # and all are, once the gaps cost this little beside the residuals
 STAGE_ITERATIONS = 25
 MAX_TRIALS = 30
 MAX_AMPLIFICATION = 1e4  # beyond which condensing is not trusted
-TIGHTEST_RTOL = 1e-11
 _STALLS = 3
 _LEAST_FRACTION = 0.005  # of a step that closes gaps; at less, they will not close
 
@@ -57,6 +56,8 @@ class Search:
         self.failure: IntegrationError | None = None  # of the latest trial, if it had one
         self.last_step: Step | None = None
         self.system: Any = None
+        self.unmet: Array | None = None  # the values of constraints that could not be met
+        self._amplification = 1.0
         setup = problem.setup
         self.tol = setup.tol or (0.03 if problem.is_large else 1e-3)
         if problem.layout == PROBES and not setup.tol:  # each of many unknowns has a small share
@@ -66,7 +67,16 @@ class Search:
         self.relaxation = RELAXATION[: 5 if problem.layout == PROBES else None] * relaxed
         self.last_weights = None if setup.model_error is None else 1 / setup.model_error
         self._freedom = max(problem.freedom, problem.data_count / 10, 1)
-        self._resolution = min(3 * (setup.rtol or TIGHTEST_RTOL) / self.tol, 1e-5)
+        self._tightest = (
+            1e-7
+            if setup.options.scheme == "ll2"
+            else 1e-9
+            if problem.engine.dynamics.fallback
+            else 1e-11
+        )
+        self._resolution = min(3 * (setup.rtol or self._tightest) / self.tol, 1e-5)
+        # Data that fit far better than their given sigma need no digits beyond a millionth of it.
+        self._least_noise = 0.0 if any(noise.learns_scale for noise in problem.noises) else 1e-3
         problem.calibrate(point)
 
     def run(self, report: Callable[..., None]) -> Stop:
@@ -79,6 +89,11 @@ class Search:
                 self._last_stage_iteration()
             raise Stop("stalled")
         except Stop as stop:
+            if stop.status in ("stalled", "max_iter") and self.system.constraint_rows is not None:
+                values = np.concatenate([each.values for each in self.point.constraints])
+                if self._missed(values) > self.noise:
+                    self.unmet = values
+                    return Stop("infeasible") if stop.status == "stalled" else stop
             return stop
         except np.linalg.LinAlgError as error:
             return Stop("singular", str(error))
@@ -89,7 +104,9 @@ class Search:
     def noise(self) -> float:
         """The standardised errors' deviation, as it is now; never under what can be resolved."""
         return max(
-            math.sqrt(self.point.squares / self._freedom), self._resolution * self.problem.signal
+            math.sqrt(self.point.squares / self._freedom),
+            self._resolution * self.problem.signal,
+            self._least_noise,
         )
 
     @property
@@ -98,7 +115,7 @@ class Search:
         problem = self.problem
         share, loosest = (0.3, 1e-3) if problem.is_large else (0.01, 2e-6)
         rtol = min(share * self.noise / problem.signal, loosest)
-        return problem.setup.rtol or max(rtol * self.state.tightening, TIGHTEST_RTOL)
+        return problem.setup.rtol or max(rtol * self.state.tightening, self._tightest)
 
     @property
     def negligible(self) -> float:
@@ -145,9 +162,9 @@ class Search:
         problem, state = self.problem, self.state
         if problem.layout == BLOCKS and not state.ill_conditioned:
             worst = max(
-                amplification(piece.ends, problem.state_sizes) for piece in self.point.pieces
+                amplification(piece.ends, problem.local_sizes(piece)) for piece in self.point.pieces
             )
-            state.ill_conditioned = not worst < MAX_AMPLIFICATION
+            state.ill_conditioned, self._amplification = not worst < MAX_AMPLIFICATION, worst
 
     def linearise(self, weights: Array | None, damping: float = 0.0, last: bool = True) -> Any:
         problem, point = self.problem, self.point
@@ -246,15 +263,20 @@ class Search:
             state.penalty *= problem.signal / signal
         if state.last_length > 1:
             self.check_conditioning()
+            if self.solver == "condensed" and weights is None and self._amplification > 1e15:
+                raise Stop("singular", "condensing has lost every digit")
         step = self._damped_step(weights, last=True, fresh=True)
         if self.length(step) < 3 * self.tol or state.stalls >= _STALLS:
+            point = self.point
             self._test_convergence(step)
+            if self.point is not point:
+                return
 
         final = self.final_rtol
         wanted = (0.02 if problem.is_large else 0.001) * math.sqrt(step.curvature) / problem.signal
-        state.rtol = min(state.rtol, wanted if wanted > 4 * final else final)
+        state.rtol = max(min(state.rtol, wanted if wanted > 4 * final else final), final)
         if not self._descend(step, weights, last=True):
-            if state.stalls >= _STALLS or (self.length(step) > 10 and state.tightening < 1):
+            if state.stalls >= _STALLS or self._violation(self.point) > 10 * self.noise:
                 raise Stop("stalled")
             state.stalls = _STALLS
 
@@ -271,8 +293,8 @@ class Search:
             step = self.solve(scales)
         length = self.length(step)
         if stalled and length >= allowed:
-            # Residuals that are no more than the error of the user's rtol have no slope to find.
-            coarse = 3 * (problem.setup.rtol or 0.0) * problem.signal / self.noise
+            # Residuals that are no more than the integration's error have no slope to find.
+            coarse = 3 * point.accuracy.rtol * problem.signal / self.noise
             allowed = max(
                 30 * self.tol, 0.05, coarse if coarse * self.noise > math.sqrt(point.squares) else 0
             )
@@ -282,6 +304,7 @@ class Search:
         if accurate and length < allowed and step.exact:
             self.last_step = step
             if step.unmet is not None and self._missed(step.unmet) > allowed * self.noise:
+                self.unmet = step.unmet
                 raise Stop("infeasible")
             values = [each.values for each in point.constraints]
             met = not values or self._missed(np.concatenate(values)) < allowed * self.noise
@@ -289,10 +312,12 @@ class Search:
                 raise Stop("converged")
             self.last_step = None
         if stalled:  # perhaps the integration's noise is in the way
-            if accurate and state.tightening < 0.05:
+            state.tightening *= 0.1 if accurate else 0.9
+            state.rtol = self.final_rtol
+            again = self.trial(step, 0.0) if state.tightening > 0.005 else None
+            if again is None:
                 raise Stop("stalled")
-            state.tightening *= 0.1 if accurate else 1.0
-            state.stalls, state.radius, state.rtol = 0, 0.1, self.final_rtol
+            self.point, state.stalls, state.radius = again, _STALLS * (not accurate), 0.1
             state.damping = min(state.damping, _region.FIRST_DAMPING)
 
     def _gaps_closed(self, slack: float) -> bool:
@@ -300,7 +325,9 @@ class Search:
         limit = slack * max(0.05 * self.point.accuracy.rtol, 1e-11)
         for piece in self.point.pieces if self.last_weights is None else ():
             if len(piece.gaps):
-                gaps = np.abs(piece.gaps) / (problem.state_sizes + np.abs(piece.nodes[1:]))
+                gaps = np.abs(piece.gaps) / (
+                    problem.local_sizes(piece)[:-1] + np.abs(piece.nodes[1:])
+                )
                 if (gaps.mean() if problem.is_large else gaps.max()) > limit:
                     return False
         return True
@@ -314,7 +341,8 @@ class Search:
             old + fraction * change for old, change in zip(point.nodes, step.nodes, strict=True)
         ]
         # A trial that needs far more steps than the point is no good, and is cut short.
-        limit = 10_000 + 30 * max(piece.steps for piece in point.pieces)
+        tighter = max(point.accuracy.rtol / self.state.rtol, 1.0) ** (1 / 3)
+        limit = min((2000 + 8 * max(piece.steps for piece in point.pieces)) * tighter, 1e6)
         try:
             return problem.evaluate(u, nodes, problem.accuracy(self.state.rtol, limit), follow)
         except IntegrationError as error:

@@ -252,7 +252,7 @@ class Setup:
             last = max(e.t.max() for e in self.experiments)
             if times.ndim != 1 or not len(times) or (np.diff(times) <= 0).any():
                 raise ValueError("intervals, as node times, must be a list that increases")
-            if times[0] < first or times[-1] > last + (last - first):
+            if times[0] < first or times[-1] > last + 0.1 * (last - first):
                 raise ValueError(f"intervals, as node times, must lie between {first} and {last}")
 
 

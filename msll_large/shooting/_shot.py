@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from msll_large._checks import describe_exception
 from msll_large._native.lanes import LANES, to_panels
 from msll_large._typing import Array, Indices
 from msll_large.integrate._integrator import Accuracy, IntegrationError, Integrator, new_task
@@ -159,7 +160,7 @@ class Shot:
         except IntegrationError:
             raise
         except Exception as error:
-            cause = f"x0 or a dose raised {type(error).__name__}: {error}"
+            cause = f"x0 or a dose raised {describe_exception(error)}"
             raise IntegrationError(cause, -1, self.experiment.t0, 0, np.nan) from error
         x0_slopes = None if x0_slopes is None else sp.csr_array(x0_slopes * slopes)
         return Inputs(p, slopes, x0, x0_slopes, doses, dose_slopes)

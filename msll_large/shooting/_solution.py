@@ -133,7 +133,7 @@ class Solution:
         except IntegrationError as error:
             error.experiment = e
             raise ModelError(
-                f"the prediction failed in {problem.describe(error)}"
+                f"the prediction failed: {problem.describe(error)}"
             ) from error.__cause__
         blocks = record.kept if states else record.samples[:, : shot.data.outputs]
         shape = asked.shape + ((shot.size,) if states else shot.data.shape[1:])
@@ -164,7 +164,7 @@ def unstarted(problem: Problem, error: IntegrationError) -> FitResult:
         ssr=math.inf, loglik=-math.inf, aic=math.inf, bic=math.inf, dof=problem.freedom,
         t=each(lambda e: e.t.copy()), z=each(lambda e: e.z.copy()), fitted=no_data, residuals=no_data,
         success=False, status="integration_failed", warnings=[], iterations=0,
-        message=f"The model cannot be integrated from p0, in {problem.describe(error)}. Try "
+        message=f"The model cannot be integrated from p0: {problem.describe(error)}. Try "
         "another p0, more intervals, or a guess for the states.",
         fixed=(), log=(), at_bound=(), undetermined=(), undetermined_combinations=[],
         active_constraints={}, node_times=each(lambda e: np.array([e.t0])),
@@ -185,6 +185,10 @@ def _statistics(problem: Problem, rtol: float) -> dict[str, Any]:
             "intervals": sum(len(shot.node_times) for shot in problem.shots),
             "free_initial_states": [len(own) for own in problem.unknowns.of_state],
             "rtol": rtol,
+            "experiment_names": [each.name for each in problem.setup.experiments],
+            "conditions": [
+                problem.setup.model.params[j] for j in problem.setup.given.all(axis=0).nonzero()[0]
+            ],
         }
     )
 
@@ -215,6 +219,9 @@ def conclude(
 
     def each(values: list[Any]) -> Any:
         return values[0] if setup.single else values
+
+    def copies(arrays: list[Array]) -> Any:
+        return each([array.copy() for array in arrays])
 
     searched = unknowns.of_parameter >= 0
     per_experiment = np.array([piece.inputs.p for piece in point.pieces])
@@ -298,7 +305,7 @@ def conclude(
         cov=cov,
         local={model.params[j]: per_experiment[:, j] for j in local},
         local_stderr=local_stderr,
-        x0=each(x0),
+        x0=copies(x0),
         x0_stderr=each(x0_stderr),
         sigma=_sigma(search),
         noise=[noise.describe() for noise in problem.noises],
@@ -322,9 +329,9 @@ def conclude(
         undetermined=tuple(map(unknowns.name, uncertainty.undetermined.nonzero()[0])),
         undetermined_combinations=combinations,
         active_constraints=active,
-        node_times=each(warm.node_times),
-        nodes=each(warm.nodes),
-        gaps=each([piece.gaps for piece in point.pieces]),
+        node_times=copies(warm.node_times),
+        nodes=copies(warm.nodes),
+        gaps=copies([piece.gaps for piece in point.pieces]),
         max_gap=point.max_gap,
         backend=problem.engine.backend_name,
         scheme=scheme_name(counts, setup.options.scheme),

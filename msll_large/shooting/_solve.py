@@ -22,6 +22,7 @@ from msll_large.shooting._setup import Setup
 from msll_large.shooting._shot import BLOCKS
 from msll_large.shooting._solution import WORK_COUNTS, WarmStart, conclude, resume_at, unstarted
 
+_NUDGE = 0.03
 _logger = logging.getLogger("msll_large")
 
 
@@ -107,6 +108,9 @@ class _Run:
             with contextlib.suppress(IntegrationError):
                 if again := self._begin_again(attempt, search):
                     results.append(self._finish(again))
+        with contextlib.suppress(IntegrationError):
+            if not warm and (again := self._wake_dormant(max(results, key=_merit))):
+                results.append(self._finish(again))
         best = max(results, key=_merit)
         best.iterations, best.stats["attempts"] = len(self._history) - 1, len(results)
         for key in WORK_COUNTS if len(results) > 1 else ():
@@ -158,6 +162,22 @@ class _Run:
             return None
         self._problem.map_jobs = first.problem.map_jobs
         return self._begin(State(attempt, stage=0, iterations=len(self._history) - 1))
+
+    def _wake_dormant(self, result: FitResult) -> Search | None:
+        """A parameter without effect at zero, as in p^2 or a b, may be at a saddle: nudge it."""
+        search, uncertainty = result._solution.search, result._solution.uncertainty
+        if result.status not in ("converged", "flat") or search.state.attempt == 3:
+            return None
+        u, unknowns = search.point.u, search.problem.unknowns
+        dormant = uncertainty.undetermined | (uncertainty.at_bound & (search.system.norms == 0))
+        dormant &= (np.abs(u) < 1e-12) & ~unknowns.is_log
+        if not dormant.any():
+            return None
+        self._problem = Problem(search.problem.setup)
+        self._problem.map_jobs = search.problem.map_jobs
+        nudge = np.where(unknowns.bounds[1] > 0, _NUDGE, -_NUDGE)
+        self._problem.start = unknowns.clip(np.where(dormant, nudge, u))
+        return self._begin(State(3, iterations=len(self._history) - 1))
 
     def _resume(self, snapshot: Snapshot) -> Search:
         problem = self._problem

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from msll_large._checks import describe_exception
 from msll_large._typing import Array, Mask
 from msll_large.integrate._integrator import IntegrationError
 from msll_large.model._function import Function
@@ -16,7 +17,7 @@ from msll_large.shooting._unknowns import Unknowns
 
 
 def _failure(what: str, error: Exception | None = None) -> IntegrationError:
-    how = "is not finite" if error is None else f"raised {type(error).__name__}: {error}"
+    how = "is not finite" if error is None else f"raised {describe_exception(error)}"
     return IntegrationError(f"{what} {how}", -1, np.nan, -1, np.nan)
 
 
@@ -72,6 +73,7 @@ class Linearised:
     values: Array
     direct: Array
     loads: Array | None  # (intervals, d, constraints)
+    terms: Array  # like `direct`: the size of the terms in each entry, before they cancel
 
 
 class Constraints:
@@ -91,7 +93,11 @@ class Constraints:
         fun, shape = constraint.fun, (len(constraint.at), self._shot.size)
         name = constraint.name or f"constraint {index}"
         function = Function(
-            lambda t, x, p: fun(x.reshape(shape), p), name, (0.0, x, p), self._shot.engine.active
+            lambda t, x, p: fun(x.reshape(shape), p),
+            name,
+            (0.0, x, p),
+            self._shot.engine.active,
+            usage=f"constraints: {name}, given x of shape (len(at), d) = {shape} and p,",
         )
         self._functions.append(function)
         count = function.outputs
@@ -118,18 +124,30 @@ class Constraints:
             direct[:, 1 : 1 + count] = by_p.toarray()[:, shot.searched] * inputs.slopes
             loads = np.zeros((len(shot.node_times) * (shot.layout == BLOCKS), size, len(values)))
             flat = kept.reshape(len(x), shot.width)
+            terms = np.abs(direct)
+            magnitudes = (
+                abs(by_x) @ np.abs(flat)
+                if sp.issparse(by_x)
+                else np.zeros((len(values), shot.width))
+            )
+            terms[:, 0] += magnitudes[:, 0]
             if shot.layout == BLOCKS:
+                terms[:, 1 : 1 + count] += magnitudes[:, 1 + size :]
                 direct[:, 1 : 1 + count] += by_x @ flat[:, 1 + size :]
                 owners = np.repeat(shot.node_times.searchsorted(constraint.at, "right") - 1, size)
                 for k in np.unique(owners):
                     loads[k] = (by_x @ (flat[:, 1 : 1 + size] * (owners == k)[:, None])).T
             else:
                 direct += by_x @ flat[:, 1:]
+                terms += magnitudes[:, 1:]
             if not np.isfinite(direct.sum() + loads.sum()):
                 raise _failure(function.name)
-            parts.append((values, direct, loads))
+            parts.append((values, direct, loads, terms))
         if not parts:
-            return Linearised(np.zeros(0), np.zeros((0, 1 + len(shot.columns))), None)
-        all_values, directs, all_loads = zip(*parts, strict=True)
+            none = np.zeros((0, 1 + len(shot.columns)))
+            return Linearised(np.zeros(0), none, None, none)
+        all_values, directs, all_loads, all_terms = zip(*parts, strict=True)
         joined = np.concatenate(all_loads, axis=2) if shot.layout == BLOCKS else None
-        return Linearised(np.concatenate(all_values), np.vstack(directs), joined)
+        return Linearised(
+            np.concatenate(all_values), np.vstack(directs), joined, np.vstack(all_terms)
+        )

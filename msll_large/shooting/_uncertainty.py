@@ -7,7 +7,6 @@ import numpy as np
 
 from msll_large._typing import Array, Indices
 from msll_large.linalg._block_qr import BlockQR
-from msll_large.linalg._blocks import EXACT
 from msll_large.linalg._condense import Condensed, substitute
 from msll_large.linalg._covariance import spread
 from msll_large.linalg._vectors import squared
@@ -182,7 +181,7 @@ class Uncertainty:
                 owners = np.repeat(np.arange(len(shot.node_times)), np.diff(edges))
                 by_node, weights = rows[:, 1 : -searched or None], self._search.last_weights
                 if not isinstance(elimination, BlockQR):
-                    weights = EXACT * problem.gap_units if weights is None else weights
+                    weights = problem.node_weights(self._search.point.pieces[e], weights)
                     elimination = BlockQR(system.blocks[e], weights, np.zeros(shot.size))
                 extra = np.einsum(
                     "ij,ijk,ik->i", by_node, elimination.node_covariances()[owners], by_node
