@@ -57,6 +57,12 @@ class Accuracy(NamedTuple):
     relative: bool = False  # whether states that decay are to keep their digits
 
 
+def typical_sizes(x0: Array) -> Array:
+    """What a starting state says of the states' sizes: nothing (0) where it is only roundoff."""
+    sizes = np.abs(x0)
+    return sizes * (sizes > 1e-13 * sizes.max())
+
+
 def new_task(mode: int, p: Array, nodes: Array, start: Array) -> Task:
     return Task(mode, p, nodes, start, _NO_INDICES, _NO_ROWS, _NO_INDICES, _NO_ROWS)
 

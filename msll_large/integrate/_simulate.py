@@ -19,6 +19,7 @@ from msll_large.integrate._integrator import (
     Integrator,
     new_task,
     scheme_name,
+    typical_sizes,
     work_statistics,
 )
 from msll_large.integrate._schedule import NO_TIMES, build_schedule, stretch_starts
@@ -140,7 +141,7 @@ def simulate(
         raise ValueError(f"step = {step} would take more than {_MAX_FIXED_STEPS:.0e} steps")
     rtol = (1e-8 if size < LARGE else 1e-6) if rtol is None else relative_tolerance(rtol)
     accuracy = Accuracy(
-        rtol, max(rtol, 1e-11), absolute_tolerances(atol, size), fixed, sizes=np.abs(flow.x0)
+        rtol, max(rtol, 1e-11), absolute_tolerances(atol, size), fixed, sizes=typical_sizes(flow.x0)
     )
     flow.prepare(columns, by_p > 0, backend, scheme)
     if flow.integrator.dynamics.fallback:  # differences have a noise of their own

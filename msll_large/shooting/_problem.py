@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from msll_large._memory import require_memory
 from msll_large._typing import Array
-from msll_large.integrate._integrator import LARGE, Accuracy, IntegrationError
+from msll_large.integrate._integrator import LARGE, Accuracy, IntegrationError, typical_sizes
 from msll_large.integrate._linear_flow import LinearFlow
 from msll_large.integrate._stepper import BLOCKS as WORK_BLOCKS
 from msll_large.linalg._blocks import EXACT
@@ -108,7 +108,7 @@ class Problem:
         )
         self.output_names = setup.model.outputs or tuple(f"y{i}" for i in range(data[0].outputs))
         self.is_large = self.size >= LARGE
-        self._known_sizes = np.abs(states).max(axis=0)
+        self._known_sizes = typical_sizes(np.abs(states).max(axis=0))
         if setup.model._observed is not None:
             for each in data:
                 np.maximum.at(
@@ -247,6 +247,7 @@ class Problem:
         )
         mean, square = nodes.sum(axis=0) / len(nodes), (nodes * nodes).sum(axis=0) / len(nodes)
         sizes = np.sqrt(np.maximum(square - mean * mean, 0.0025 * square))
+        sizes = np.maximum(sizes, 0.01 * self._known_sizes)
         typical = sizes.sum() / len(sizes) or 1.0
         floor = 1e-2 if self.is_large else 1e-13 * (self._known_sizes == 0)
         self.state_sizes = np.where(sizes > floor * typical, sizes, typical)

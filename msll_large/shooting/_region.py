@@ -36,6 +36,7 @@ class State:
     last_promise: float = math.inf  # the gain predicted of the last step
     stalls: int = 0  # steps in a row that gained next to nothing
     ill_conditioned: bool = False
+    continuous: bool = False  # whether nodes now follow from a simulation, as in single shooting
     relaxed_u: Array | None = None  # at the end of the first stage
     scales: Array | None = None
     scale_limits: Array | None = None
@@ -50,7 +51,11 @@ def _rescale(
         size = max(abs(u[j]), 0.3 * min(scales[j], limits[j]))
         telling = 0.1 * misfit / norms[j]
         natural[j] = max(size, telling if telling < 1e150 else 0.0) or 1.0
-        scales[j] = max(size, min(natural[j], limits[j])) or 1.0
+        # One that matters little may also be saturating, and would run off to infinity.
+        next_to_zero = abs(u[j]) < min(1e-4 * natural[j], 1.0)
+        scales[j] = (
+            max(size, min(natural[j], limits[j], np.inf if next_to_zero else 2 * size)) or 1.0
+        )
         if is_log[j]:
             natural[j] = scales[j] = 1.0
         least = RANK_THRESHOLD * min(norms[j], 100 * signal / natural[j])

@@ -140,7 +140,7 @@ class Search:
         problem, total = self.problem, 0.0
         if self.last_weights is None and point.max_gap:
             count = sum(piece.gaps.size for piece in point.pieces)
-            total = dot(point.gap_squares, problem.gap_units**2) * problem.data_count / count
+            total = dot(point.gap_squares, self._gap_units**2) * problem.data_count / count
         if point.constraints:
             total += self._missed(np.concatenate([c.values for c in point.constraints])) ** 2
         return math.sqrt(total)
@@ -342,7 +342,11 @@ class Search:
         ]
         # A trial that needs far more steps than the point is no good, and is cut short.
         tighter = max(point.accuracy.rtol / self.state.rtol, 1.0) ** (1 / 3)
-        limit = min((2000 + 8 * max(piece.steps for piece in point.pieces)) * tighter, 1e6)
+        limit = min(
+            ((100 if problem.is_large else 2000) + 5 * max(piece.steps for piece in point.pieces))
+            * tighter,
+            1e6,
+        )
         try:
             return problem.evaluate(u, nodes, problem.accuracy(self.state.rtol, limit), follow)
         except IntegrationError as error:
@@ -379,10 +383,15 @@ class Search:
             raise Stop("max_iter")
         for attempt in range(MAX_TRIALS):
             point, noise, length = self.point, self.noise, self.length(step)
+            if last and weights is None:  # a state that the step awakens has a new size
+                moves = np.abs(np.concatenate(step.nodes)).max(axis=0) / problem.state_sizes
+                self._gap_units = problem.gap_units / np.maximum(moves, 1.0)
             before = self._violation(point) if last else 0.0
             promise = self._promise(step, fraction, before)
             # Near the optimum of a stable system, a plain simulation closes the gaps exactly.
-            follow = problem.layout == CARRIED and not attempt and max(length, before / noise) < 10
+            follow = problem.layout == CARRIED and (
+                state.continuous or (not attempt and max(length, before / noise) < 10)
+            )
             trial = self.trial(step, fraction, follow)
             gained = -math.inf if trial is None else self._gain(trial, weights, before, last)
 
@@ -391,8 +400,7 @@ class Search:
             closing_in = (
                 promise < blur and not attempt and length < max(0.5 * state.last_length, self.tol)
             )
-            slack = blur if closing_in else 0.1 * self.negligible * (promise < self.negligible)
-            if trial is not None and gained > 1e-3 * promise - slack:
+            if trial is not None and gained > 1e-3 * promise - blur * closing_in:
                 if closing_in or gained > 0.75 * promise or promise < 1e-12 * noise**2:
                     _region.widen(state, step.moved, attempt > 0)
                 elif gained < 0.25 * promise:
@@ -405,6 +413,16 @@ class Search:
                 and gained > -100 * blur
             ):
                 self.point = self.trial(step, 0.0) or point  # the two costs cannot be compared
+            elif (
+                problem.layout == CARRIED
+                and attempt == 2
+                and before > noise
+                and not state.continuous
+            ):
+                # Nodes that only linear steps have moved may be no states of the model at all.
+                self.point = self.trial(step, 0.0, follow=True) or point
+                state.continuous, fraction = self.point is not point, 1.0
+                self._shrink(step, 0.3)
             elif not promise > 1e-3 * self.negligible or fraction < _LEAST_FRACTION:
                 break
             else:
@@ -433,16 +451,13 @@ class Search:
         self.point = trial
         if relaxed is not None:
             self._review_stage(step, relaxed, promise, gained)
-        else:  # a small gain that grows is the way off a plateau
-            idle = (
-                gained < self.negligible
-                and 0.1 * state.last_promise < promise < 1.3 * state.last_promise
-            )
-            state.stalls = (
-                state.stalls + 1
-                if idle
-                else state.stalls * (gained < self.negligible and promise < state.last_promise)
-            )
+        else:
+            # Small gains are no stall while they grow, off a plateau, or fall fast, near the optimum.
+            sound = gained > 0.25 * promise
+            rising, falling = promise > state.last_promise, promise < 0.1 * state.last_promise
+            state.stalls += not (sound and falling)
+            if gained >= self.negligible or (sound and rising):
+                state.stalls = 0
             state.last_length, state.last_promise = length, promise
         self.announce(length, fraction, weight)
 
