@@ -120,7 +120,7 @@ class Integrator:
             settings=np.zeros(7),
             atol=np.zeros(0),
             sizes=np.zeros((4, size)),
-            columns=np.zeros((2 * groups, LANES)),
+            columns=np.zeros((3 * groups, LANES)),
             clock=np.zeros(7),
             counts=np.zeros(7, np.int64),
         )
@@ -173,8 +173,18 @@ class Integrator:
         affordable = 5e4 + (1e5 if self.dynamics.fallback else 1e8 / (size + 10))
         budget = min(accuracy.max_steps, affordable) + 3 * len(schedule.times)
 
+        floors: Any = 1e-10
+        if large and len(task.p):
+            # Where doubling a parameter would move no state above its floor, its column is noise.
+            shares = (
+                np.abs(seeds).reshape(-1, len(task.p), LANES)
+                / np.where(task.p, np.abs(task.p), np.inf)[:, None]
+            )
+            floors += settings[_stepper.FLOOR] * np.minimum(shares.max(axis=1), 1.0)
+
         def work(worker: _Worker, first: int, last: int) -> int:
             worker.stepper.settings[:] = settings
+            worker.stepper.columns[2::3] = floors
             worker.stepper.counts[_stepper.LOGGED] = 0
             worker.stepper.clock[_stepper.STEPS_LEFT] = budget + (span / fixed if fixed else 0)
             worker.stepper.sizes[3] = 0.0 if accuracy.sizes is None or large else accuracy.sizes

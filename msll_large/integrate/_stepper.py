@@ -47,7 +47,7 @@ class Stepper(NamedTuple):
     # (4, d): each state's peak so far, its weight, its sensitivities' weight, and its typical
     # size, which is 0 where unknown.
     sizes: Array
-    columns: Array  # two rows for each group: the columns' peak norms, then their weights
+    columns: Array  # three rows for each group: the columns' peak norms, weights and floors
     clock: Array
     counts: Indices
 
@@ -98,7 +98,7 @@ def remainder(stepper: Stepper, action: Action, offset: float, linear: Array, ou
 def _weighted_norm(stepper: Stepper, values: Array, group: int) -> Row:
     """Each column's root mean square, in units of its tolerance."""
     sizes, size = stepper.sizes, stepper.sizes.shape[1]
-    columns, total = load(stepper.columns, 2 * group + 1), filled(values, 0.0)
+    columns, total = load(stepper.columns, 3 * group + 1), filled(values, 0.0)
     for i in range(size):
         weights = load(sizes[2], i) * columns
         if group == 0:
@@ -158,12 +158,12 @@ def set_weights(stepper: Stepper, accepted: bool, sensitivity_rtol: float) -> No
             old += a * a
             new += b * b
         old, new = root(old / size), root(new / size)
-        peak_norm = load(stepper.columns, 2 * group)
+        peak_norm = load(stepper.columns, 3 * group)
         if accepted:  # the larger of the two
             peak_norm = 0.5 * (peak_norm + old + root((peak_norm - old) * (peak_norm - old)))
-            store(stepper.columns, 2 * group, peak_norm)
-        norm = 0.5 * (old + new) + 1e-6 * peak_norm + 1e-10
-        store(stepper.columns, 2 * group + 1, 1.0 / (sensitivity_rtol * norm))
+            store(stepper.columns, 3 * group, peak_norm)
+        norm = 0.5 * (old + new) + 1e-6 * peak_norm + load(stepper.columns, 3 * group + 2)
+        store(stepper.columns, 3 * group + 1, 1.0 / (sensitivity_rtol * norm))
 
 
 @inlined

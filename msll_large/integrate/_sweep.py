@@ -71,7 +71,8 @@ def _start_interval(stepper: Stepper, action: Action, task: Task, k: int, anew: 
     if anew:
         s.copy(state, task.start)
         clear(stepper.sizes[0], 0, size)
-        clear(stepper.columns, 0, len(stepper.columns))
+        for group in range(stepper.groups):
+            clear(stepper.columns, 3 * group, 2)
         stepper.clock[s.PROPOSAL] = action.state[CHEBYSHEV_PAUSE] = 0
     if anew or task.mode == CHAINED:
         for i in range(size):

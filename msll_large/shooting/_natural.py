@@ -17,12 +17,13 @@ from msll_large.shooting._problem import Point
 from msll_large.shooting._search import MAX_TRIALS, Search, Stop
 from msll_large.shooting._shot import CARRIED
 
-_ETA = 1.0
+_ETA = 2.0  # the most that the paper allows, and the best that we measured
+_SAFE_FRACTION = 0.01  # the first step, and the shortest that is tested
 _LEAST_FRACTION = 1e-6
 
 
 class NaturalSearch(Search):
-    _curvature = 0.0
+    _curvature = math.inf
 
     def run(self, report: Callable[..., None]) -> Stop:
         self.relaxation = ()
@@ -72,7 +73,7 @@ class NaturalSearch(Search):
             raise Stop("max_iter")
         full = self._flat(step)
         norm = float(np.linalg.norm(full)) + 1e-300
-        fraction = min(1.0, max(_ETA / (self._curvature * norm + 1e-300), 0.01))
+        fraction = min(1.0, max(_ETA / (self._curvature * norm + 1e-300), _SAFE_FRACTION))
         for _ in range(MAX_TRIALS):
             trial, shorter = self.trial(step, fraction), 0.25 * fraction
             if trial is not None:
@@ -83,9 +84,9 @@ class NaturalSearch(Search):
                     * float(np.linalg.norm(simplified - (1 - fraction) * full))
                     / (fraction * norm) ** 2
                 )
-                in_noise = self.length(step) < 0.1
-                if level < norm or in_noise:
-                    self._curvature *= not in_noise
+                in_noise = self.length(step) < max(0.1, self.blur)
+                if level < norm or in_noise or fraction <= _SAFE_FRACTION:
+                    self._curvature = 0.0 if in_noise else self._curvature
                     length, self.point = fraction * self.length(step), trial
                     stalled = in_noise and length > 0.7 * self.state.last_length
                     self.state.stalls, self.state.last_length = self.state.stalls + stalled, length

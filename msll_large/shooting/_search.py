@@ -118,6 +118,11 @@ class Search:
         return problem.setup.rtol or max(rtol * self.state.tightening, self._tightest)
 
     @property
+    def blur(self) -> float:
+        """The length of the steps, up to 1, that a loose rtol of the user's causes by itself."""
+        return min(3 * (self.problem.setup.rtol or 0.0) * self.problem.signal / self.noise, 1.0)
+
+    @property
     def negligible(self) -> float:
         """A gain of cost that no one would miss."""
         return min(100 * self.tol**2, 3e-3) * self.noise**2
@@ -296,7 +301,10 @@ class Search:
             # Residuals that are no more than the integration's error have no slope to find.
             coarse = 3 * point.accuracy.rtol * problem.signal / self.noise
             allowed = max(
-                30 * self.tol, 0.05, coarse if coarse * self.noise > math.sqrt(point.squares) else 0
+                30 * self.tol,
+                0.05,
+                self.blur,
+                coarse if coarse * self.noise > math.sqrt(point.squares) else 0,
             )
             stiffness = np.minimum(self.system.norms, 100 * problem.signal / scales)
             length = self.length(self.solve(scales, np.hypot(stiffness, self.noise / scales)))
@@ -368,6 +376,12 @@ class Search:
         return smooth + closed * (state.penalty + 2 * before - closed)
 
     def _gain(self, trial: Point, weights: Array | None, before: float, last: bool) -> float:
+        if (
+            self.problem.layout == CARRIED
+        ):  # modest gaps may hide an instability that they would set off
+            unleashed = sum(squared(rows.rows[:, 1]) for rows in trial.rows)
+            if not unleashed < 100 * self.point.squares + self.noise**2:
+                return -math.inf
         after = self._violation(trial) if last else 0.0
         gained = (
             self.point.cost - trial.cost + (before - after) * (self.state.penalty + before + after)
@@ -384,8 +398,10 @@ class Search:
         for attempt in range(MAX_TRIALS):
             point, noise, length = self.point, self.noise, self.length(step)
             if last and weights is None:  # a state that the step awakens has a new size
-                moves = np.abs(np.concatenate(step.nodes)).max(axis=0) / problem.state_sizes
-                self._gap_units = problem.gap_units / np.maximum(moves, 1.0)
+                sizes, moves = problem.state_sizes, np.abs(np.concatenate(step.nodes)).max(axis=0)
+                self._gap_units = (
+                    problem.gap_units * sizes / np.maximum(sizes, np.minimum(moves, sizes.max()))
+                )
             before = self._violation(point) if last else 0.0
             promise = self._promise(step, fraction, before)
             # Near the optimum of a stable system, a plain simulation closes the gaps exactly.
@@ -396,11 +412,11 @@ class Search:
             gained = -math.inf if trial is None else self._gain(trial, weights, before, last)
 
             # A gain that is lost in the integration's error is trusted while steps shrink fast.
-            blur = 2 * noise * point.accuracy.rtol * problem.signal + 1e-13 * abs(point.cost)
+            doubt = 2 * noise * point.accuracy.rtol * problem.signal + 1e-13 * abs(point.cost)
             closing_in = (
-                promise < blur and not attempt and length < max(0.5 * state.last_length, self.tol)
+                promise < doubt and not attempt and length < max(0.5 * state.last_length, self.tol)
             )
-            if trial is not None and gained > 1e-3 * promise - blur * closing_in:
+            if trial is not None and gained > 1e-3 * promise - doubt * closing_in:
                 if closing_in or gained > 0.75 * promise or promise < 1e-12 * noise**2:
                     _region.widen(state, step.moved, attempt > 0)
                 elif gained < 0.25 * promise:
@@ -410,7 +426,7 @@ class Search:
             if (
                 trial is not None
                 and trial.accuracy.rtol < 0.5 * point.accuracy.rtol
-                and gained > -100 * blur
+                and gained > -100 * doubt
             ):
                 self.point = self.trial(step, 0.0) or point  # the two costs cannot be compared
             elif (
