@@ -20,7 +20,7 @@ def real_array(
     """`value` as contiguous float64. Masked entries become NaN."""
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         elif hasattr(value, "to_numpy") and hasattr(value, "isna"):
             value = value.to_numpy(na_value=np.nan)
         array = np.asarray(value)

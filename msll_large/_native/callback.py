@@ -6,15 +6,15 @@ compiled stepper.
 """
 
 import ctypes
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from msll_large._typing import Array
+from msll_large._native.jit import intrinsic
 
 _PROTOTYPE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
 
@@ -47,10 +47,10 @@ class Callback:
         return self._errors.pop() if self._errors else None
 
 
-def array_at(address: int, *shape: int) -> Array:
+def array_at(address: int, *shape: int, dtype: Any = float) -> Any:
     """A view of memory that a kernel has lent to a callback."""
-    size = int(np.prod(shape))
-    return np.frombuffer((ctypes.c_double * size).from_address(address)).reshape(shape)
+    memory = (ctypes.c_char * (math.prod(shape) * np.dtype(dtype).itemsize)).from_address(address)
+    return np.frombuffer(memoryview(memory), dtype).reshape(shape)
 
 
 @intrinsic

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.extending
 from numba.core import event
 
 from msll_large._native import _pipeline
@@ -83,6 +84,11 @@ def subroutine(function: F) -> F:
 def inlined(function: F) -> F:
     """A short subroutine, merged into its callers."""
     return _inner(function, forceinline=True)
+
+
+def intrinsic(typer: Callable[..., Any]) -> Callable[..., Any]:
+    """numba's `intrinsic`. Callers pass values for the typer's types, and get what it generates."""
+    return numba.extending.intrinsic(typer)
 
 
 def with_fixed_types(function: F) -> F:

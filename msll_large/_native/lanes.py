@@ -16,8 +16,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
+from msll_large._native.jit import intrinsic
 from msll_large._typing import Array
 
 LANES = 8

@@ -16,10 +16,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
 from msll_large._native.callback import call
-from msll_large._native.jit import inlined
+from msll_large._native.jit import inlined, intrinsic
 from msll_large._typing import Indices
 
 CHUNKS_EACH = 4
@@ -37,7 +36,7 @@ def new_board(members: int) -> Indices:
             give_way = ctypes.windll.kernel32.SwitchToThread
         else:
             give_way = ctypes.CDLL(None).sched_yield
-        board[_SETTINGS, 1] = ctypes.cast(give_way, ctypes.c_void_p).value
+        board[_SETTINGS, 1] = ctypes.cast(give_way, ctypes.c_void_p).value or 0
     return board
 
 

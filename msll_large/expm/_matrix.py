@@ -1,6 +1,6 @@
 """The matrix as kernels see it: CSR arrays, or a Python product behind a callback."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ class Matrix(NamedTuple):
 
 @inlined
 def _add_entries(
-    matrix: Matrix, entry: int, end: int, panels: Array, first: int, total: Row
+    matrix: Matrix, entry: Any, end: Any, panels: Array, first: int, total: Row
 ) -> Row:
     for k in range(entry, end):
         total += load(matrix.values, k) * load(panels, first + matrix.indices[np.uint64(k)])

@@ -134,7 +134,7 @@ def _expand(reach: float, order: int, values: Array, length: int) -> None:
 
 @inlined
 def _next_term(panels: Array, old: int, new: int, product: Row, gain: float, k: int) -> Row:
-    """Overwrite T_(k-2) with T_k = 2 (I + gain J) T_(k-1) - T_(k-2) in one row; return the former."""
+    """In one row, put T_k = 2 (I + gain J) T_(k-1) - T_(k-2) over T_(k-2), and return that."""
     shifted, former = gain * product + load(panels, old), load(panels, new)
     store(panels, new, 2.0 * shifted - former if k > 1 else shifted)
     return former

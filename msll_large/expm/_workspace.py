@@ -1,7 +1,6 @@
 """The memory and the Python callbacks behind a compiled `Action`, and the rules of "auto"."""
 
 import contextlib
-import ctypes
 import math
 from collections.abc import Callable
 from typing import Any
@@ -169,8 +168,7 @@ class Workspace:
 
     def _call_plug_in(self, source_address: int, out_address: int, terms_address: int) -> None:
         count, lead, scale, stride = self.action.request
-        raw = (ctypes.c_char * (int(count) * TERM.itemsize)).from_address(terms_address)
-        terms = np.frombuffer(raw, TERM).tolist()
+        terms = array_at(terms_address, int(count), dtype=TERM).tolist()
         width = math.prod(self._row_shape)
         source = array_at(source_address, self.size, width)
         used = np.flatnonzero(source.any(axis=0))

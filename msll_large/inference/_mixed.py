@@ -23,13 +23,16 @@ from msll_large.inference._study import read_options
 from msll_large.integrate._integrator import IntegrationError
 from msll_large.model._model import Model, ModelError
 from msll_large.shooting import _diagnosis, _start
+from msll_large.shooting._conclusion import reported_sigma
 from msll_large.shooting._diagnosis import FitWarning
 from msll_large.shooting._experiment import Experiment
+from msll_large.shooting._iterate import Stop
 from msll_large.shooting._linearise import Evaluator
 from msll_large.shooting._problem import Point, Problem
-from msll_large.shooting._search import Search, State, Stop, first_rtol
+from msll_large.shooting._region import State
+from msll_large.shooting._search import Search, first_rtol
 from msll_large.shooting._setup import Setup
-from msll_large.shooting._solution import WarmStart, _sigma, resume_at
+from msll_large.shooting._solution import WarmStart, resume_at
 
 _MAX_ALTERNATIONS = 100
 _LEAST_SPREAD = 1e-3  # as a share of what one subject's data resolve; it stands for zero
@@ -314,7 +317,7 @@ class _Alternation:
             x0=[piece.inputs.x0 for piece in point.pieces],
             fitted=[d.fitted(r) for d, r in zip(data, errors, strict=True)],
             residuals=[d.as_table(-r) for d, r in zip(data, errors, strict=True)],
-            sigma=_sigma(search),
+            sigma=reported_sigma(search),
             loglik=-marginal.deviance / 2,
             aic=marginal.deviance + 2 * free,
             bic=marginal.deviance + math.log(problem.data_count) * free,

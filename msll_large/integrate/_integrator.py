@@ -8,7 +8,7 @@ import numpy as np
 
 from msll_large._checks import describe_exception
 from msll_large._native.lanes import LANES, aligned_zeros, padded
-from msll_large._typing import Array
+from msll_large._typing import Array, Indices
 from msll_large.expm import _action
 from msll_large.expm._backends import operator_matrix
 from msll_large.expm._matrix import Matrix
@@ -23,7 +23,7 @@ from msll_large.model._model import ModelError
 from msll_large.model._program import Program
 
 LARGE = 200  # states; from here on, every digit of accuracy has its price
-_WORK_PER_THREAD = 150_000  # vector operations; about ten times the cost of starting a thread
+_WORK_PER_THREAD = 1.5e6  # vector operations; some ten times the cost of starting a thread
 _MAX_RETRIES = 20
 _NO_INDICES, _NO_ROWS = np.zeros(0, np.int64), np.zeros((0, 0))
 
@@ -97,7 +97,7 @@ class Integrator:
     ) -> None:
         self.dynamics, self.observer, self.columns = dynamics, observer or dynamics, columns
         self._backend, self._scheme, self._threads = backend, scheme, threads
-        self._retired = np.zeros(6, np.int64)
+        self._retired: Indices = np.zeros(6, np.int64)
         self._steps_per_stop, self.steps = 1.0, 0  # of the latest run
         self._workers = [self._new_worker(threads)]
 
@@ -138,7 +138,7 @@ class Integrator:
     def backend_name(self) -> str:
         return self._workers[0].space.name
 
-    def counts(self) -> Array:
+    def counts(self) -> Indices:
         """Rejected steps, steps by ll2, lldp45 and exprb43, evaluations of rhs, and products."""
         total = self._retired.copy()
         for worker in self._workers:
@@ -157,36 +157,19 @@ class Integrator:
         assert task.nodes.flags.c_contiguous and task.jumps.flags.c_contiguous
         record = self._new_record(schedule, log)
         last = len(task.nodes) if last is None else last
-        size, program = self.dynamics.states, self.dynamics.program
-        large, fixed = size >= LARGE, accuracy.step
-        span = schedule.times[-1] - schedule.times[0]
-        settings = (
-            accuracy.rtol,
-            accuracy.sensitivity_rtol,
-            1e-14 if accuracy.relative else 0.01,
-            1e-20 if accuracy.relative and not large else 1e-4 if large else 1e-9,
-            0.0 if fixed else 0.02 if large else 1e-3,
-            fixed,
-            span / 16 if len(program.drift) else span,  # the linear part cannot sense a forcing
-        )
-        # About a minute's work, beside the steps that the stops force.
-        affordable = 5e4 + (1e5 if self.dynamics.fallback else 1e8 / (size + 10))
-        budget = min(accuracy.max_steps, affordable) + 3 * len(schedule.times)
-
-        floors: Any = 1e-10
+        settings, budget = self._settings(schedule, accuracy)
+        large, floors = self.dynamics.states >= LARGE, np.full((1, LANES), 1e-10)
         if large and len(task.p):
             # Where doubling a parameter would move no state above its floor, its column is noise.
-            shares = (
-                np.abs(seeds).reshape(-1, len(task.p), LANES)
-                / np.where(task.p, np.abs(task.p), np.inf)[:, None]
-            )
-            floors += settings[_stepper.FLOOR] * np.minimum(shares.max(axis=1), 1.0)
+            sizes = np.where(task.p, np.abs(task.p), np.inf)[:, None]
+            relative = np.abs(seeds).reshape(-1, len(task.p), LANES) / sizes
+            floors = floors + settings[_stepper.FLOOR] * np.minimum(relative.max(axis=1), 1.0)
 
         def work(worker: _Worker, first: int, last: int) -> int:
             worker.stepper.settings[:] = settings
             worker.stepper.columns[2::3] = floors
             worker.stepper.counts[_stepper.LOGGED] = 0
-            worker.stepper.clock[_stepper.STEPS_LEFT] = budget + (span / fixed if fixed else 0)
+            worker.stepper.clock[_stepper.STEPS_LEFT] = budget
             worker.stepper.sizes[3] = 0.0 if accuracy.sizes is None or large else accuracy.sizes
             atol = worker.stepper.atol if accuracy.atol is None else accuracy.atol
             with worker.space.helpers():
@@ -210,6 +193,23 @@ class Integrator:
         self.steps = steps
         return record._replace(log=record.log[:steps].copy()) if log else record
 
+    def _settings(self, schedule: Schedule, accuracy: Accuracy) -> tuple[Array, float]:
+        """The stepper's settings, and the most steps that a sweep may try."""
+        size, fixed = self.dynamics.states, accuracy.step
+        large, span = size >= LARGE, schedule.times[-1] - schedule.times[0]
+        settings = np.empty(7)
+        settings[_stepper.RTOL] = accuracy.rtol
+        settings[_stepper.SENSITIVITY_RTOL] = accuracy.sensitivity_rtol
+        settings[_stepper.PEAK_SHARE] = 1e-14 if accuracy.relative else 0.01
+        settings[_stepper.FLOOR] = 1e-4 if large else 1e-20 if accuracy.relative else 1e-9
+        settings[_stepper.BACKEND_SHARE] = 0.0 if fixed else 0.02 if large else 1e-3
+        settings[_stepper.FIXED_STEP] = fixed
+        # The linear part cannot sense a forcing, and a long step might pass over all of it.
+        settings[_stepper.MAX_STEP] = span / 16 if len(self.dynamics.program.drift) else span
+        affordable = 5e4 + (1e5 if self.dynamics.fallback else 1e8 / (size + 10))  # about a minute
+        forced = 3 * len(schedule.times) + (span / fixed if fixed else 0)
+        return settings, min(accuracy.max_steps, affordable) + forced
+
     def _new_record(self, schedule: Schedule, log: int) -> Record:
         size, counts = self.dynamics.states, schedule.events.max(axis=0) + 1
         return Record(
@@ -227,7 +227,7 @@ class Integrator:
         entries = len(worker.space.action.matrix.values) + 4 * self.dynamics.states + 30
         step = 20 * entries * worker.stepper.groups
         work = step * self._steps_per_stop * len(schedule.times)
-        return max(1, min(self._threads, intervals, int(work / (10 * _WORK_PER_THREAD))))
+        return max(1, min(self._threads, intervals, int(work / _WORK_PER_THREAD)))
 
     def _dispatch(self, work: Any, first: int, last: int, shares: int) -> tuple[_Worker, int]:
         """Run `work` on each share of the intervals; return the first to fail, else the first."""
@@ -285,12 +285,12 @@ class Integrator:
         raise failure from (raised[0] if raised else None)
 
 
-def scheme_name(counts: Array, requested: str) -> str:
+def scheme_name(counts: Indices, requested: str) -> str:
     """The scheme that took most of the steps."""
     return requested if requested != "auto" else "exprb43" if counts[3] > counts[2] else "lldp45"
 
 
-def work_statistics(counts: Array) -> dict[str, int]:
+def work_statistics(counts: Indices) -> dict[str, int]:
     return {
         "steps": int(counts[1:4].sum()),
         "rejected_steps": int(counts[0]),

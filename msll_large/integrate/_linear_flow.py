@@ -21,29 +21,29 @@ from msll_large._typing import Array, Indices
 from msll_large.expm import _action
 from msll_large.expm._action import Action
 from msll_large.expm._matrix import Matrix, row_product
-from msll_large.expm._terms import term_table
+from msll_large.expm._terms import Terms, term_table
 from msll_large.expm._workspace import Workspace
 from msll_large.model._function import Function
 from msll_large.model._program import Pattern
 
-_TOLERANCE = 1e-7
-_FORWARD = (
-    term_table((0, 1.0, 1, 1, 1), (1, 0.5, 1, 0.5, 0.5)),
-    term_table((0, 1.0, 2, 2, 2), (1, 1.0, 2, 4, 4), (1, 1.0, 3, -8, -8)),
-    term_table((0, 1.0, 2, -1, -1), (0, 1.0, 3, 4, 4)),
+_TOLERANCE = 1e-6
+_LINEAR = term_table((0, 1.0, 1, 1, 1), (1, 0.5, 1, 0.5, 0.5))
+_MIDDLE = term_table((0, 1.0, 2, 2, 2), (1, 1.0, 2, 4, 4), (1, 1.0, 3, -8, -8))
+_LAST = term_table((0, 1.0, 2, -1, -1), (0, 1.0, 3, 4, 4))
+# The same terms, grouped by the vector that they go into.
+_FROM_END = term_table(
+    (0, 1.0, 1, 1, 1),
+    (1, 1.0, 2, 4, 4),
+    (2, 1.0, 2, -1, -1),
+    (1, 1.0, 3, -8, -8),
+    (2, 1.0, 3, 4, 4),
 )
-_BACKWARD = (
-    term_table(
-        (0, 1.0, 1, 1, 1),
-        (1, 1.0, 2, 4, 4),
-        (2, 1.0, 2, -1, -1),
-        (1, 1.0, 3, -8, -8),
-        (2, 1.0, 3, 4, 4),
-    ),
-    term_table((0, 1.0, 1, 1, 1), (1, 1.0, 2, 2, 2)),
-    term_table((0, 0.5, 1, 0.5, 0.5)),
-)
+_FROM_LAST = term_table((0, 1.0, 1, 1, 1), (1, 1.0, 2, 2, 2))
+_FROM_MIDDLE = term_table((0, 0.5, 1, 0.5, 0.5))
 _VECTORS = 8
+
+
+Patterns = tuple[Pattern, Pattern]  # by the states, and by p
 
 
 class Frames(NamedTuple):
@@ -66,8 +66,8 @@ def _prepare(action: Action, values: Array, order: Indices, h: float) -> int:
 @subroutine
 def _gather(pattern: Pattern, values: Array, sign: float, source: Array, out: Array) -> None:
     matrix = Matrix(pattern.indptr, pattern.indices, values, 0)
-    for row in range(np.uint64(len(out))):
-        out[row] += sign * row_product(matrix, np.int64(row), source, 0)
+    for row in range(len(out)):
+        out[row] += sign * row_product(matrix, row, source, 0)
 
 
 @subroutine
@@ -84,13 +84,74 @@ def _set(target: Array, first: Array, weight: float, second: Array) -> None:
         target[i] = first[i] + weight * second[i]
 
 
+@inlined
+def _phi(action: Action, h: float, source: Array, terms: Terms, out: Array) -> bool:
+    """h times the terms; their outputs fill `out` one after the other."""
+    return _action.apply(action, source, terms, False, h, _TOLERANCE, out, len(source))
+
+
+@subroutine
+def _forward_step(
+    action: Action, patterns: Patterns, frames: Frames, step: int, y: Array, p: Array, work: Array
+) -> bool:
+    n, h, start = len(y), frames.lengths[step], frames.points[step, 0]
+    linear, stage, to_last = work[:n], work[n : 2 * n], work[2 * n : 3 * n]
+    from_middle, from_last = work[3 * n : 4 * n], work[4 * n : 5 * n]
+    rate, forcing, zero = work[5 * n : 6 * n], work[6 * n : 7 * n], work[7 * n :]
+    _set(forcing, zero, 0.0, zero)
+    _gather(patterns[1], frames.by_parameter[start], 1.0, p, forcing)
+    _set(rate, forcing, 0.0, zero)
+    _gather(patterns[0], frames.by_state[start], 1.0, y, rate)
+    sound = _phi(action, h, rate, _LINEAR, linear)
+    for last in range(2):
+        point = frames.points[step, 1 + last]
+        if last:
+            _set(stage, linear, 1.0, to_last)
+        _set(stage, y, 1.0, stage)
+        _set(rate, zero, -1.0, forcing)
+        _gather(patterns[0], frames.by_state[point], 1.0, stage, rate)
+        _gather(patterns[0], frames.by_state[start], -1.0, stage, rate)
+        _gather(patterns[1], frames.by_parameter[point], 1.0, p, rate)
+        sound &= _phi(action, h, rate, _LAST if last else _MIDDLE, from_last if last else to_last)
+    for i in range(n):
+        y[i] += linear[i] + from_middle[i] + from_last[i]
+    return sound
+
+
+@subroutine
+def _backward_step(
+    action: Action, patterns: Patterns, frames: Frames, step: int, y: Array, p: Array, work: Array
+) -> bool:
+    """The loads are the adjoints of F, D1 and D2; each in turn loads a stage, y and p."""
+    n, h, start = len(y), frames.lengths[step], frames.points[step, 0]
+    on_rate, on_middle, on_last = work[:n], work[n : 2 * n], work[2 * n : 3 * n]
+    to_rate, to_middle = work[3 * n : 4 * n], work[4 * n : 5 * n]
+    on_stage, on_forcing, zero = work[5 * n : 6 * n], work[6 * n : 7 * n], work[7 * n :]
+    sound = _phi(action, h, y, _FROM_END, on_rate)
+    for last in range(1, -1, -1):
+        point, load = frames.points[step, 1 + last], on_last if last else on_middle
+        _set(on_stage, zero, 0.0, zero)
+        _scatter(patterns[0], frames.by_state[point], 1.0, load, on_stage)
+        _scatter(patterns[0], frames.by_state[start], -1.0, load, on_stage)
+        _scatter(patterns[1], frames.by_parameter[point], 1.0, load, p)
+        _set(y, y, 1.0, on_stage)
+        sound &= _phi(action, h, on_stage, _FROM_LAST if last else _FROM_MIDDLE, to_rate)
+        _set(on_rate, on_rate, 1.0, to_rate)
+        if last:
+            _set(on_middle, on_middle, 1.0, to_middle)
+    _set(on_forcing, on_rate, -1.0, on_middle)
+    _set(on_forcing, on_forcing, -1.0, on_last)
+    _scatter(patterns[0], frames.by_state[start], 1.0, on_rate, y)
+    _scatter(patterns[1], frames.by_parameter[start], 1.0, on_forcing, p)
+    return sound
+
+
 @with_fixed_types
 @kernel
 def _travel(
     action: Action,
     order: Indices,
-    by_state: Pattern,
-    by_parameter: Pattern,
+    patterns: Patterns,
     frames: Frames,
     first: int,
     last: int,
@@ -100,62 +161,19 @@ def _travel(
     work: Array,
 ) -> int:
     """Carry y over the steps from `first` up to `last`, or its adjoint back, adding to p."""
-    n = len(y)
-    a, b, c = work[:n], work[n : 2 * n], work[2 * n : 3 * n]
-    d, e = work[3 * n : 4 * n], work[4 * n : 5 * n]
-    source, forcing, zero = work[5 * n : 6 * n], work[6 * n : 7 * n], work[7 * n :]
     for turn in range(last - first):
         step = last - 1 - turn if transposed else first + turn
-        h, start = frames.lengths[step], frames.points[step, 0]
-        J0, B0 = frames.by_state[start], frames.by_parameter[start]
-        status = _prepare(action, J0, order, h)
+        status = _prepare(
+            action, frames.by_state[frames.points[step, 0]], order, frames.lengths[step]
+        )
         if status != _action.READY:
             return status
-        for stage in range(3):
-            point = frames.points[step, 2 - stage if transposed else stage]
-            J, B = frames.by_state[point], frames.by_parameter[point]
-            if transposed:
-                # a, b and c gather the adjoints of F, D1 and D2; `forcing` is their sum for B0.
-                terms = _BACKWARD[0] if stage == 0 else _BACKWARD[1] if stage == 1 else _BACKWARD[2]
-                out = work[3 * n :] if stage else work
-                if not _action.apply(
-                    action, source if stage else y, terms, False, h, _TOLERANCE, out, n
-                ):
-                    return _action.TOO_LONG
-                if stage:
-                    _set(a, a, 1.0, d)
-                if stage == 1:
-                    _set(b, b, 1.0, e)
-                adjoint = c if stage == 0 else b if stage == 1 else a
-                _set(source, zero, 0.0, zero)
-                _scatter(by_state, J, 1.0, adjoint, source)
-                if stage < 2:
-                    _scatter(by_state, J0, -1.0, adjoint, source)
-                    _scatter(by_parameter, B, 1.0, adjoint, p)
-                _set(forcing, forcing if stage else zero, -1.0 if stage < 2 else 1.0, adjoint)
-                _set(y, y, 1.0, source)
-            else:
-                # a is h phi_1 F, b the stage, d and e what D1 adds to U2 and to y+, c what D2 adds.
-                if stage == 0:
-                    _set(forcing, zero, 0.0, zero)
-                    _gather(by_parameter, B0, 1.0, p, forcing)
-                if stage == 2:
-                    _set(b, a, 1.0, d)
-                _set(b, y, 1.0, b if stage else zero)
-                _set(source, zero, -1.0 if stage else 1.0, forcing)
-                _gather(by_state, J, 1.0, b, source)
-                if stage:
-                    _gather(by_state, J0, -1.0, b, source)
-                    _gather(by_parameter, B, 1.0, p, source)
-                terms = _FORWARD[0] if stage == 0 else _FORWARD[1] if stage == 1 else _FORWARD[2]
-                out = work if stage == 0 else work[3 * n :] if stage == 1 else work[2 * n :]
-                if not _action.apply(action, source, terms, False, h, _TOLERANCE, out, n):
-                    return _action.TOO_LONG
         if transposed:
-            _scatter(by_parameter, B0, 1.0, forcing, p)
+            sound = _backward_step(action, patterns, frames, step, y, p, work)
         else:
-            for i in range(np.uint64(n)):
-                y[i] += a[i] + e[i] + c[i]
+            sound = _forward_step(action, patterns, frames, step, y, p, work)
+        if not sound:
+            return _action.TOO_LONG
     return _action.READY
 
 
@@ -206,7 +224,7 @@ class LinearFlow:
             status = _travel(
                 space.action,
                 self._orders[transposed],
-                *patterns,
+                patterns,
                 frames,
                 first,
                 last,

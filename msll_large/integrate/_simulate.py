@@ -34,7 +34,7 @@ _MAX_RENORMALISATIONS = 10_000_000
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """States `x` (N, d) at the times `t`, with `dx_dp` (N, d, p) and `dx_dx0` (N, d, d) if asked."""
+    """States `x` (N, d) at the times `t`; if asked, `dx_dp` (N, d, p) and `dx_dx0` (N, d, d)."""
 
     t: Array
     x: Array
@@ -95,7 +95,8 @@ class _Flow:
         except IntegrationError as error:
             raise ModelError(
                 f"the integration stopped at {self.model._describe(error.time, self.p)}: "
-                f"{error.cause}. The state {self.model.states[error.state]!r} was {error.value:.6g}."
+                f"{error.cause}. The state {self.model.states[error.state]!r} "
+                f"was {error.value:.6g}."
             ) from error.__cause__
 
 

@@ -132,8 +132,8 @@ def set_weights(stepper: Stepper, accepted: bool, sensitivity_rtol: float) -> No
     """Weigh errors by the larger of Z and NEXT. If `accepted`, Z counts toward the peaks.
 
     Without `atol`, a state that nears zero is measured against its own peak, and one that has
-    never left zero against its typical size or the largest state: no tolerance then depends on units. A sensitivity
-    is measured against the norm of its column.
+    never left zero against its typical size, or else the largest state: no tolerance then depends
+    on units. A sensitivity is measured against the norm of its column.
     """
     now, after = block(stepper.work, Z), block(stepper.work, NEXT)
     peaks, weights, column_weights = stepper.sizes[0], stepper.sizes[1], stepper.sizes[2]

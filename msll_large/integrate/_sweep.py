@@ -94,7 +94,7 @@ def sweep(
     first: int,
     last: int,
 ) -> int:
-    """Integrate the intervals from `first` up to `last`. `observed` is scratch; p is overwritten."""
+    """Integrate the intervals from `first` up to `last`. Overwrites `observed` and task.p."""
     state, size, clock = s.block(stepper.work, s.Z), stepper.sizes.shape[1], stepper.clock
     events = schedule.events
     for k in range(first, last):

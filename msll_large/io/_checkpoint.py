@@ -9,8 +9,8 @@ from typing import Any, Self
 from msll_large.io import _archive
 from msll_large.io._identity import differences, problem_identity
 from msll_large.io._records import from_record, to_record
+from msll_large.shooting._region import State
 from msll_large.shooting._result import FitResult
-from msll_large.shooting._search import State
 from msll_large.shooting._setup import Setup
 from msll_large.shooting._solve import Snapshot
 

@@ -37,7 +37,8 @@ def cgls(
     residual = target.copy()
     gradient = backward(residual) + load
     direction = precondition(gradient)
-    x, slope, gains = np.zeros_like(gradient), dot(gradient, direction), []
+    x, slope = np.zeros_like(gradient), dot(gradient, direction)
+    gains: list[float] = []
     for iteration in range(limit):
         if not slope > 0 or (gains and slope < 1e-28 * max(gains)):
             return Solution(x, target - residual, iteration, slope >= 0)

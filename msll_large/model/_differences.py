@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from msll_large._native.callback import Callback, array_at
 from msll_large._native.lanes import LANES
-from msll_large._typing import Array, Mask
+from msll_large._typing import Array, Indices, Mask
 from msll_large.model import _sparsity
 from msll_large.model._program import DERIVATIVES, DRIFT, Pattern, Program
 
@@ -170,34 +170,46 @@ class Differences:
         if self._by_products:
             patterns = sp.csr_array((outputs, states), dtype=bool), patterns[1]
         first = 1 + len(self._start) + 2 * outputs
-        parts, self._probes, self._checks = [], [], []
-        for pattern, columns in zip(
-            patterns, (np.arange(states), states + self._active), strict=True
-        ):
-            matrix = sp.csr_array(
-                np.ones((outputs, len(columns)), bool) if pattern is None else pattern
-            )
-            matrix.sort_indices()
-            rows = np.repeat(np.arange(outputs), np.diff(matrix.indptr))
-            slots, variables = first + np.arange(matrix.nnz), columns[matrix.indices]
-            first += matrix.nnz
-            if not parts:
-                self._keys, self._state_slots = rows * states + variables, slots
-            if matrix.nnz and (parts or self._jac is None):
-                colours = _sparsity.colour(matrix)
-                for colour in range(colours.max() + 1):
-                    own = np.flatnonzero(colours[matrix.indices] == colour)
-                    moved = columns[colours == colour]
-                    self._probes.append((moved, rows[own], variables[own], slots[own]))
-            if pattern is not None and (parts or not (self._by_products or self._jac)):
-                self._checks.append((matrix.astype(float), columns, slots))
-            arrays = matrix.indptr, variables - states * len(parts), slots
-            parts.append(Pattern(*(part.astype(np.uint32) for part in arrays)))
+        self._probes: list[tuple[Indices, Indices, Indices, Indices]] = []
+        self._checks: list[tuple[sp.csr_array, Indices, Indices]] = []
+        probed = self._jac is None and not self._by_products
+        by_state = self._lay_out(patterns[0], np.arange(states), 0, first, probed)
+        first += len(by_state.slots)
+        by_parameter = self._lay_out(patterns[1], states + self._active, states, first, True)
+        rows = np.repeat(np.arange(outputs), np.diff(by_state.indptr))
+        self._keys = rows * states + by_state.indices  # sorted, to look up the entries of jac
         values = np.arange(outputs, dtype=np.uint32) + np.uint32(1 + len(self._start))
         self.program = Program(
-            np.zeros((0, 4), np.uint32), 0, np.zeros(first + 1), values, values + np.uint32(outputs),
-            parts[0], parts[1], self.callback.address, self._product.address * self._by_products,
-        )  # fmt: skip
+            code=np.zeros((0, 4), np.uint32),
+            static=0,
+            slots=np.zeros(first + len(by_parameter.slots) + 1),
+            values=values,
+            drift=values + np.uint32(outputs),
+            by_state=by_state,
+            by_parameter=by_parameter,
+            callback=self.callback.address,
+            product=self._product.address * self._by_products,
+        )
+
+    def _lay_out(
+        self, pattern: sp.csr_array | None, columns: Indices, offset: int, first: int, probed: bool
+    ) -> Pattern:
+        """Give a Jacobian the slots from `first` on; if `probed`, plan a difference per colour."""
+        shape = self._outputs, len(columns)
+        matrix = sp.csr_array(np.ones(shape, bool) if pattern is None else pattern)
+        matrix.sort_indices()
+        rows = np.repeat(np.arange(self._outputs), np.diff(matrix.indptr))
+        slots, variables = first + np.arange(matrix.nnz), columns[matrix.indices]
+        if probed and matrix.nnz:
+            colours = _sparsity.colour(matrix)
+            for colour in range(colours.max() + 1):
+                own = np.flatnonzero(colours[matrix.indices] == colour)
+                moved = columns[colours == colour]
+                self._probes.append((moved, rows[own], variables[own], slots[own]))
+        if probed and pattern is not None:
+            self._checks.append((matrix.astype(float), columns, slots))
+        arrays = matrix.indptr, variables - offset, slots
+        return Pattern(*(part.astype(np.uint32) for part in arrays))
 
     def serve(self, request: int, _: int, __: int) -> None:
         if request not in (DERIVATIVES, DRIFT):
@@ -249,7 +261,7 @@ class Differences:
         places = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
         if ((self._keys[places] != keys) & (entries.data != 0)).any():
             raise StalePattern
-        slots[self._state_slots] = np.bincount(places, entries.data, len(self._keys))
+        slots[self.program.by_state.slots] = np.bincount(places, entries.data, len(self._keys))
 
     def _directional(
         self, function: Callable[[Array], Array], point: Array, value: Array, steps: Array

@@ -50,7 +50,8 @@ class Function:
     """f(t, x, p) with its derivatives by t, x and the `active` entries of p.
 
     It is traced anew for each fit, so that what it reads from closures and globals is current,
-    and the trace is checked against real calls near `point`. With `trusted`, the function is ours and needs no check.
+    and the trace is checked against real calls near `point`. With `trusted`, the function is
+    ours and needs no check. `usage` names it, with its arguments, if its first call fails.
     """
 
     def __init__(

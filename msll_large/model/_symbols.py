@@ -97,7 +97,7 @@ class Symbol:
     __matmul__, __rmatmul__ = _binary("matmul"), _binary("matmul", True)
     __lt__, __gt__ = _binary("less"), _binary("greater")
     __le__, __ge__ = _binary("less_equal"), _binary("greater_equal")
-    __eq__, __ne__ = _binary("equal"), _binary("not_equal")  # type: ignore[assignment]
+    __eq__, __ne__ = _binary("equal"), _binary("not_equal")
     __and__ = __rand__ = _binary("logical_and")
     __or__ = __ror__ = _binary("logical_or")
 

@@ -1,15 +1,24 @@
-"""How a fit ended, in words: the cause of a failure with what to try, and doubts about a success."""
+"""How a fit ended, in words: a failure's cause and what to try, and doubts about a success."""
 
 import math
 
 import numpy as np
 
 from msll_large import _checks
-from msll_large.shooting._search import Search, Stop
+from msll_large.linalg._vectors import dot, squared
+from msll_large.shooting._iterate import Stop
+from msll_large.shooting._search import Search
 from msll_large.shooting._uncertainty import Uncertainty
 
 _MISFIT = 2.0  # times the given sigma
 _CORRELATION = 0.75
+_CAUSES = {
+    "max_iter": "The fit had not converged after max_iter = {iterations} iterations.",
+    "stalled": "After {iterations} iterations no step improves the fit, but it is no optimum.",
+    "singular": "After {iterations} iterations the step could not be solved for: {detail}.",
+    "stopped": "The callback stopped the fit after {iterations} iterations.",
+    "flat": "The fit could not leave its start, as no unknown has any effect there.",
+}
 
 
 class FitWarning(UserWarning):
@@ -24,7 +33,9 @@ def _worst_place(search: Search) -> str:
     if gaps[e].max(initial=0.0) > 1e-6:
         k, state = np.unravel_index(gaps[e].argmax(), gaps[e].shape)
         left, right = problem.shots[e].node_times[k : k + 2]
-        what = f"The widest gap, {abs(pieces[e].gaps[k, state]):.3g} in {problem.setup.model.states[state]!r}, ends interval {k} (t = {left:.6g} to {right:.6g})"
+        width, name = abs(pieces[e].gaps[k, state]), problem.setup.model.states[state]
+        what = f"The widest gap, {width:.3g} in {name!r}, ends interval {k}"
+        what += f" (t = {left:.6g} to {right:.6g})"
     else:
         errors = [
             np.abs(piece.errors.rows[:, 0]) * problem.noise_of[i].weights(i)
@@ -32,7 +43,8 @@ def _worst_place(search: Search) -> str:
         ]
         e = int(np.argmax([each.max() for each in errors]))
         time = problem.shots[e].data.t[errors[e].argmax()]
-        what = f"The largest residual is at t = {time:.6g}, in interval {problem.shots[e].node_times.searchsorted(time, 'right') - 1}"
+        interval = problem.shots[e].node_times.searchsorted(time, "right") - 1
+        what = f"The largest residual is at t = {time:.6g}, in interval {interval}"
     return what + (f" of experiment {e}." if len(pieces) > 1 else ".")
 
 
@@ -45,7 +57,7 @@ def message(search: Search, stop: Stop) -> str:
         system = search.system
         missed = np.abs(np.where(system.is_equality, search.unmet, np.minimum(search.unmet, 0.0)))
         shares = missed / system.constraint_units(search.natural_scales)
-        labels = [label[0] for each in problem.constraints for label in each.labels]
+        labels = [name for each in problem.constraints for name in each.names]
         names = [
             f"{labels[i]} (by {missed[i]:.3g})"
             for i in np.flatnonzero(shares > 0.01 * shares.max())
@@ -56,26 +68,18 @@ def message(search: Search, stop: Stop) -> str:
             f"The constraints are infeasible here, with the model and the bounds.{unmet} Check "
             "their signs (ineq means fun >= 0), loosen them, or start elsewhere."
         )
-    cause = {
-        "max_iter": f"The fit had not converged after max_iter = {problem.setup.max_iter} iterations.",
-        "stalled": f"After {state.iterations} iterations no step improves the fit, but it is not at an optimum.",
-        "singular": f"After {state.iterations} iterations the step could not be solved for: {stop.detail}.",
-        "stopped": f"The callback stopped the fit after {state.iterations} iterations.",
-        "flat": "The fit could not leave its start, as no unknown has any effect there.",
-    }[stop.status]
+    cause = _CAUSES[stop.status].format(iterations=state.iterations, detail=stop.detail)
     if stop.status == "stopped":
         return cause
-    advice = "Try more intervals, another p0, bounds or log= for the parameters, or a guess for unmeasured states."
+    advice = "Try more intervals, another p0, bounds or log=, or a guess for unmeasured states."
     if stop.status == "max_iter":
-        advice = "Raise max_iter, or go on from result.p. If progress is slow, try more intervals or log=."
+        advice = "Raise max_iter, or go on from result.p. If it crawls, try more intervals or log=."
     if state.ill_conditioned and search.solver == "condensed":
-        advice = (
-            "Perturbations grow so much that condensing loses its digits: use solver='block_qr'."
-        )
+        advice = "Perturbations grow so much that condensing loses digits: use solver='block_qr'."
     elif search.solver == "matrix_free" and problem.setup.model_error is None:
         advice += " Over a long chaotic record, a matrix-free fit needs model_error."
     if problem.engine.dynamics.compares_states:
-        advice += " If rhs jumps at a threshold of a state, its sensitivities are wrong: smooth the switch."
+        advice += " If rhs jumps at a state's threshold, its sensitivities are wrong: smooth it."
     trial = f" The last trial failed: {problem.describe(search.failure)}." if search.failure else ""
     return f"{cause} {_worst_place(search)}{unmet}{trial} {advice}"
 
@@ -110,18 +114,21 @@ def combinations(search: Search, uncertainty: Uncertainty) -> list[dict[str, flo
     return [each for each in found if each] + [{unknowns.name(i): 1.0} for i in lost[~covered]]
 
 
+def _in_words(combination: dict[str, float]) -> str:
+    if len(combination) == 1:
+        return f"{next(iter(combination))} has no effect"
+    changes = [f"{name} by {share:+.3g}%" for name, share in combination.items()]
+    return f"changes of {_checks.listed(changes)} cancel"
+
+
 def doubts(search: Search, undetermined: list[dict[str, float]]) -> list[str]:
     """Reasons not to take a converged fit at face value."""
     problem, point, found = search.problem, search.point, []
     if undetermined:
-        ways = [
-            f"{next(iter(each))} has no effect" if len(each) == 1 else
-            "changes of " + ", ".join(f"{name} by {share:+.3g}%" for name, share in each.items()) + " cancel"
-            for each in undetermined
-        ]  # fmt: skip
+        ways = [_in_words(each) for each in undetermined[:5]] + ["..."] * (len(undetermined) > 5)
         found.append(
-            f"The data do not determine everything: {'; '.join(ways[:5])}{'; ...' * (len(ways) > 5)}. "
-            "Those errors are infinite. Fix one of each group, give it a prior, or measure more."
+            f"The data do not determine everything: {'; '.join(ways)}. Those errors are "
+            "infinite. Fix one of each group, give it a prior, or measure more."
         )
     dynamics = problem.engine.dynamics
     p = problem.engine.extend(point.pieces[0].inputs.p)
@@ -129,8 +136,8 @@ def doubts(search: Search, undetermined: list[dict[str, float]]) -> list[str]:
     moved[problem.shots[0].searched] += 1e-3 * (1 + np.abs(p[problem.shots[0].searched]))
     if not np.array_equal(dynamics.switch_times(p), dynamics.switch_times(moved)):
         found.append(
-            "rhs switches at a time that depends on an estimated parameter. If rhs jumps there, that "
-            "parameter's estimate and error are not reliable: smooth the switch, or use profile()."
+            "rhs switches at a time that depends on an estimated parameter. If rhs jumps there, "
+            "that parameter's estimate and error are not reliable: smooth the switch."
         )
     return found
 
@@ -141,32 +148,27 @@ def misfits(search: Search) -> list[str]:
     cause = "The model may be wrong, or this a local optimum (try more intervals or other starts)"
     for noise in problem.noises:
         squares = sum(point.rows[e].squares for e in noise.data) / noise.count
-        if (
-            not noise.learns_scale
-            and squares > _MISFIT**2
-            and squares > 1 + 6 * math.sqrt(2 / noise.count)
-        ):
+        limit = max(_MISFIT**2, 1 + 6 * math.sqrt(2 / noise.count))
+        if not noise.learns_scale and squares > limit:
             found.append(
-                f"The residuals are {math.sqrt(squares):.3g} times the given sigma. {cause}; or sigma is too small."
+                f"The residuals are {math.sqrt(squares):.3g} times the given sigma. {cause}; "
+                "or sigma is too small."
             )
     product = power = pairs = 0.0
     for shot, rows in zip(problem.shots, point.rows, strict=True):
         if len(shot.data.times) >= 8:
             residuals = rows.residuals[:: len(rows.residuals) // len(shot.data.z)]
             earlier, later = (residuals[each] for each in shot.data.predecessors())
-            product, power = (
-                product + earlier @ later,
-                power + (earlier @ earlier + later @ later) / 2,
-            )
+            product += dot(earlier, later)
+            power += (squared(earlier) + squared(later)) / 2
             pairs += len(earlier)
-    size = sum(float(np.square(piece.errors.rows[:, 0]).sum()) for piece in point.pieces)
-    level = sum(float(np.square(shot.data.z).sum()) for shot in problem.shots)
-    visible = (
-        size > max(1e-5, 30 * point.accuracy.rtol) ** 2 * level
-    )  # above the integration's error
-    if pairs >= 19 and visible and product > _CORRELATION * power:
+    size = sum(squared(piece.errors.rows[:, 0]) for piece in point.pieces)
+    level = sum(squared(shot.data.z) for shot in problem.shots)
+    above_integration_error = size > max(1e-5, 30 * point.accuracy.rtol) ** 2 * level > 0
+    if pairs >= 19 and above_integration_error and product > _CORRELATION * power:
         found.append(
-            f"The residuals are not noise: neighbours in time have a correlation of {product / power:.2f}, so the "
-            f"standard errors are too small. {cause}; or see Noise(correlation_time=...)."
+            "The residuals are not noise: neighbours in time have a correlation of "
+            f"{product / power:.2f}, so the standard errors are too small. {cause}; or see "
+            "Noise(correlation_time=...)."
         )
     return found

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -40,8 +41,12 @@ class Step:
     exact: bool = True  # False if an iterative solver ran out of iterations
 
 
+def _compressed(rows: Array) -> Array:
+    return cast(Array, np.linalg.qr(rows, "r")) if len(rows) > rows.shape[1] else rows
+
+
 class DirectSystem:
-    """The linearised problem at a point. Gaps count with `weights`, or must vanish if it is None."""
+    """The linearised problem at a point. Gaps count with `weights`; without, they must vanish."""
 
     def __init__(
         self,
@@ -99,9 +104,7 @@ class DirectSystem:
         if len(parts) == 1:
             return parts[0]
         if compress:
-            parts = [
-                np.linalg.qr(part, "r") if len(part) > part.shape[1] else part for part in parts
-            ]
+            parts = [_compressed(part) for part in parts]
         whole, top = np.zeros((sum(map(len, parts)), 1 + unknowns.count)), 0
         for part, columns in zip(parts, unknowns.columns, strict=True):
             whole[top : top + len(part), 0] = part[:, 0]
@@ -130,7 +133,9 @@ class DirectSystem:
                 terms = terms + np.tensordot(np.abs(loads), np.abs(maps), ([0, 1], [0, 1]))
             # A law that the model keeps anyway leaves a row of roundoff, not to be enforced.
             cancelled = np.abs(direct) <= _CANCELLED * terms
-            direct = np.where(cancelled & cancelled[:, 1:].all(axis=1)[:, None], 0.0, direct)
+            direct = np.where(
+                cancelled & np.all(cancelled[:, 1:], axis=1, keepdims=True), 0.0, direct
+            )
             if loads is not None and not isinstance(elimination, Condensed):
                 sizes = (
                     np.linalg.norm(loads / self._problem.gap_units[:, None], axis=(0, 1)) + 1e-300

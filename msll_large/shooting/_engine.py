@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from msll_large._typing import Array
+from msll_large._typing import Array, Indices, Mask
 from msll_large.integrate._integrator import Integrator
 from msll_large.model._function import Function, guarded
 from msll_large.shooting._inputs import Signal
@@ -27,7 +27,7 @@ class Engine:
         }
         self.ramps = np.array(sorted(ramps), np.int64)
         self._padding = np.zeros(len(ramps) + 1 if ramps else 0)
-        self.active = ~(setup.given | setup.fixed).all(axis=0)
+        self.active: Mask = np.logical_or.reduce(~(setup.given | setup.fixed))
         self._point = t, x, self.extend(p)
         self._active = np.concatenate([self.active, self._padding > 0])
         self.dynamics = Function(
@@ -92,7 +92,7 @@ class Engine:
             )
         return self._integrators[observer, columns]
 
-    def counts(self) -> Array:
+    def counts(self) -> Indices:
         return sum((each.counts() for each in self._integrators.values()), np.zeros(6, np.int64))
 
     @property

@@ -157,7 +157,7 @@ class Experiment:
                 )
 
     def _read_dose(self, dose: Any) -> Dose:
-        if not np.iterable(dose) or len(dose) != 3:
+        if not hasattr(dose, "__len__") or len(dose) != 3:
             raise ValueError(f"doses must be a list of (time, state, amount), but holds {dose!r}")
         time, state, amount = dose
         if _checks.number(time, "a dose's time") < self.t0:

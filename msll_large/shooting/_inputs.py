@@ -56,9 +56,9 @@ class Dose(NamedTuple):
 class SteadyState:
     """An initial state: the one in which the model comes to rest from `start`.
 
-    `start` is an array, a function of p or a SteadyState, and sets any conserved totals. `conditions`
-    replace the experiment's while the model settles. Afterwards the states named in `then` are
-    reset, each to a number, a parameter's name, or a function of p.
+    `start` is an array, a function of p or a SteadyState, and sets any conserved totals.
+    `conditions` replace the experiment's while the model settles. Afterwards the states named in
+    `then` are reset, each to a number, a parameter's name, or a function of p.
     """
 
     start: Any

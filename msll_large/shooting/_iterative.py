@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from msll_large._typing import Array
+from msll_large._typing import Array, Mask
 from msll_large.integrate._linear_flow import LinearFlow
 from msll_large.linalg._conjugate import Solution, cgls
 from msll_large.linalg._vectors import dot, squared
@@ -127,7 +127,7 @@ class IterativeSystem:
         """Squared column norms from a few random loads, averaged over unknowns of one kind."""
         problem, random = self._problem, np.random.default_rng(0)
         probes = (random.choice([-1.0, 1.0], len(self._residuals)) for _ in range(_PROBES))
-        diagonal = sum(np.square(self._backward(probe)) for probe in probes) / _PROBES
+        diagonal = np.mean([np.square(self._backward(probe)) for probe in probes], axis=0)
         sizes = np.concatenate(
             [np.ones(self._count), *(np.resize(problem.state_sizes, n) for n in self._node_counts)]
         )
@@ -145,13 +145,13 @@ class IterativeSystem:
     def solve(
         self,
         damping: Array,
-        held: Array,
+        held: Mask,
         target: Array,
         load: Array | float,
         relative: float,
         absolute: float,
     ) -> Solution:
-        """Least squares on the rows [data and gaps; priors; damping], without the `held` unknowns."""
+        """Least squares on the rows [data and gaps; priors; damping], but for `held` unknowns."""
         from scipy.sparse.linalg import splu
 
         prior, count, rows = self._point.prior, self._count, len(self._residuals)
@@ -229,7 +229,7 @@ class IterativeSystem:
             exact=solution.converged,
         )
 
-    def covariance_column(self, index: int, damping: Array, held: Array) -> Array:
+    def covariance_column(self, index: int, damping: Array, held: Mask) -> Array:
         """One column of the inverse Hessian by u; NaN if the iteration does not converge."""
         load = np.zeros(len(self._diagonal))
         load[index] = 1.0

@@ -32,9 +32,7 @@ class Evaluator:
     def __init__(self, setup: Setup) -> None:
         with np.errstate(all="ignore"):
             self.problem = Problem(setup)
-        self.problem.layout = CARRIED
-        for shot in self.problem.shots:
-            shot.use(CARRIED)
+        self.problem.use_layout(CARRIED)
         _start.place(self.problem, [np.array([each.t0]) for each in setup.experiments])
 
     def __call__(self, u: Array, rtol: float = 1e-8) -> Linearisation:

@@ -1,4 +1,4 @@
-"""The paper's plain iteration: exact continuity from the start, damped by the natural level function.
+"""The paper's plain iteration: exact continuity throughout, damped by the natural level function.
 
 With dq = -J+ F(q), a trial q + a dq is accepted if its simplified step -J+ F(q + a dq), by the
 same J, is shorter than dq (section 2.4). The curvature estimate is the paper's with its sign
@@ -6,15 +6,15 @@ corrected: w = 2 |-J+ F(q + a dq) - (1 - a) dq| / |a dq|^2.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from msll_large._typing import Array
+from msll_large.shooting._descent import Taken, TrustDescent
 from msll_large.shooting._direct import Step
+from msll_large.shooting._iterate import MAX_TRIALS, Stop
 from msll_large.shooting._problem import Point
-from msll_large.shooting._search import MAX_TRIALS, Search, Stop
 from msll_large.shooting._shot import CARRIED
 
 _ETA = 2.0  # the most that the paper allows, and the best that we measured
@@ -22,32 +22,54 @@ _SAFE_FRACTION = 0.01  # the first step, and the shortest that is tested
 _LEAST_FRACTION = 1e-6
 
 
-class NaturalSearch(Search):
-    _curvature = math.inf
+class NaturalDescent(TrustDescent):
+    _curvature = math.inf  # w
 
-    def run(self, report: Callable[..., None]) -> Stop:
-        self.relaxation = ()
-        self.state.damping = 0.0
-        return super().run(report)
+    def propose(self, weights: Array | None, last: bool, fresh: bool = True) -> Step:
+        at = self._at
+        at.linearise(weights)
+        at.update_scales()
+        at.state.damping = 0.0
+        return at.solve(at.natural_scales)
+
+    def take(self, step: Step, weights: Array | None, last: bool) -> Taken:
+        at, full = self._at, self._flat(step)
+        norm, length = float(np.linalg.norm(full)) + 1e-300, at.length(step)
+        in_noise = length < max(0.1, at.blur)
+        fraction = min(1.0, max(_ETA / (self._curvature * norm + 1e-300), _SAFE_FRACTION))
+        for _ in range(MAX_TRIALS):
+            trial, shorter = at.trial(step, fraction), 0.25 * fraction
+            if trial is not None:
+                simplified = self._flat(self._simplified(trial, weights))
+                deviation = float(np.linalg.norm(simplified - (1 - fraction) * full))
+                self._curvature = 0.0 if in_noise else 2 * deviation / (fraction * norm) ** 2
+                if np.linalg.norm(simplified) < norm or in_noise or fraction <= _SAFE_FRACTION:
+                    stalled = in_noise and length > 0.7 * at.state.last_length
+                    at.point, gained = trial, 0.0 if stalled else math.inf
+                    return Taken(step, fraction, fraction * length, step.curvature, gained)
+                if math.isfinite(self._curvature):
+                    shorter = min(
+                        max(_ETA / (self._curvature * norm), 0.1 * fraction), 0.5 * fraction
+                    )
+            fraction = shorter
+            if fraction < _LEAST_FRACTION:
+                break
+        raise Stop("stalled")
 
     def _flat(self, step: Step) -> Array:
-        nodes = [(each[1:] / self.problem.state_sizes).ravel() for each in step.nodes]
-        return np.concatenate([step.u / self.natural_scales, *nodes])
-
-    def _damped_step(self, weights: Array | None, last: bool, fresh: bool) -> Step:
-        self.linearise(weights)
-        self.update_scales()
-        return self.solve(self.natural_scales)
+        nodes = [(each[1:] / self._at.problem.state_sizes).ravel() for each in step.nodes]
+        return np.concatenate([step.u / self._at.natural_scales, *nodes])
 
     def _simplified(self, trial: Point, weights: Array | None) -> Step:
         """The step from the trial's residuals and gaps, with the present Jacobian."""
-        point, values = self.point, 2 if self.problem.layout == CARRIED else 1
+        at = self._at
+        point, values = at.point, 2 if at.problem.layout == CARRIED else 1
 
         def mixed(old: Array, new: Array, count: int) -> Array:
             return np.concatenate([new[..., :count], old[..., count:]], axis=-1)
 
         pairs = zip(point.pieces, trial.pieces, strict=True)
-        self.point = replace(
+        at.point = replace(
             point,
             u=trial.u,
             pieces=[replace(a, gaps=b.gaps, ends=mixed(a.ends, b.ends, values)) for a, b in pairs],
@@ -61,42 +83,9 @@ class NaturalSearch(Search):
                 for a, b in zip(point.constraints, trial.constraints, strict=True)
             ],
         )
-        system = self.system
+        system = at.system
         try:
-            self.linearise(weights)
-            return self.solve(self.natural_scales)
+            at.linearise(weights)
+            return at.solve(at.natural_scales)
         finally:
-            self.point, self.system = point, system
-
-    def _descend(self, step: Step, weights: Array | None, last: bool) -> bool:
-        if self.state.iterations >= self.problem.setup.max_iter:
-            raise Stop("max_iter")
-        full = self._flat(step)
-        norm = float(np.linalg.norm(full)) + 1e-300
-        fraction = min(1.0, max(_ETA / (self._curvature * norm + 1e-300), _SAFE_FRACTION))
-        for _ in range(MAX_TRIALS):
-            trial, shorter = self.trial(step, fraction), 0.25 * fraction
-            if trial is not None:
-                simplified = self._flat(self._simplified(trial, weights))
-                level = float(np.linalg.norm(simplified))
-                self._curvature = (
-                    2
-                    * float(np.linalg.norm(simplified - (1 - fraction) * full))
-                    / (fraction * norm) ** 2
-                )
-                in_noise = self.length(step) < max(0.1, self.blur)
-                if level < norm or in_noise or fraction <= _SAFE_FRACTION:
-                    self._curvature = 0.0 if in_noise else self._curvature
-                    length, self.point = fraction * self.length(step), trial
-                    stalled = in_noise and length > 0.7 * self.state.last_length
-                    self.state.stalls, self.state.last_length = self.state.stalls + stalled, length
-                    self.announce(length, fraction, math.inf)
-                    return True
-                if math.isfinite(self._curvature):
-                    shorter = min(
-                        max(_ETA / (self._curvature * norm), 0.1 * fraction), 0.5 * fraction
-                    )
-            fraction = shorter
-            if fraction < _LEAST_FRACTION:
-                break
-        raise Stop("stalled")
+            at.point, at.system = point, system

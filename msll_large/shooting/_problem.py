@@ -8,31 +8,25 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from msll_large._memory import require_memory
 from msll_large._typing import Array
 from msll_large.integrate._integrator import LARGE, Accuracy, IntegrationError, typical_sizes
 from msll_large.integrate._linear_flow import LinearFlow
-from msll_large.integrate._stepper import BLOCKS as WORK_BLOCKS
 from msll_large.linalg._blocks import EXACT
 from msll_large.linalg._vectors import squared
 from msll_large.shooting import _nodes
+from msll_large.shooting._data import Data
 from msll_large.shooting._engine import Engine
 from msll_large.shooting._inputs import Signal
-from msll_large.shooting._noise import Data, NoiseModel, Rows
+from msll_large.shooting._layout import layout_for
+from msll_large.shooting._noise import NoiseModel, Rows
 from msll_large.shooting._setup import Setup
-from msll_large.shooting._shot import BLOCKS, CARRIED, PROBES, Piece, Shot
+from msll_large.shooting._shot import Piece, Shot
 from msll_large.shooting._terms import Constraints, Linearised, Priors
 from msll_large.shooting._unknowns import Unknowns
 
-_MAX_BLOCK_STATES = 100  # transfer matrices cost d^3; up to here relaxed continuity repays that
-_MAX_CARRIED_COLUMNS = 250
 _FIRST_STEPS = 1e6
 
 Job = tuple[int, Array, Array, Array, Accuracy, bool]
-
-
-def is_single(intervals: Any) -> bool:
-    return isinstance(intervals, int | np.integer) and int(intervals) == 1
 
 
 @dataclass
@@ -52,6 +46,10 @@ class Point:
     @property
     def nodes(self) -> list[Array]:
         return [piece.nodes for piece in self.pieces]
+
+    @property
+    def constraint_values(self) -> Array | None:
+        return np.concatenate([c.values for c in self.constraints]) if self.constraints else None
 
     def __post_init__(self) -> None:
         gaps = (
@@ -121,52 +119,15 @@ class Problem:
         self.flows: list[LinearFlow] = []
         #: Runs `run_job` on a list of jobs; an executor may take its place.
         self.map_jobs: Callable[[Problem, list[Job]], list[Any]] | None = None
-        #: For each state, its range, and the weight at which a gap counts like an error in the data.
+        #: Each state's range, and the weight at which its gap counts like an error in the data.
         self.state_sizes = self.gap_units = np.ones(self.size)
         self.signal = 1.0  # the norm of the weighted data
 
     def choose_layout(self, intervals: Any) -> None:
-        """Decide which derivatives the integrator carries, and refuse what would not fit."""
-        setup, size, solver = self.setup, self.size, self.setup.options.solver
-        own = max(len(columns) for columns in self.unknowns.columns)
-        free = max(len(states) for states in self.unknowns.states)
-        single = is_single(intervals)
-        jumps = setup.model_error is not None and not single
-        many = own > _MAX_CARRIED_COLUMNS and size * own > 2e4 and not setup.constraints
-        if solver == "matrix_free" or (
-            solver == "auto" and not setup.constraints and (many or (jumps and size > LARGE))
-        ):
-            layout = PROBES
-        elif solver in ("block_qr", "sparse") or jumps:
-            layout = BLOCKS
-        else:
-            layout = (
-                BLOCKS
-                if not single
-                and (size <= _MAX_BLOCK_STATES or size < 2 * free < 2 * _MAX_CARRIED_COLUMNS)
-                else CARRIED
-            )
+        self.use_layout(layout_for(self.setup, self.unknowns, self.shots, intervals))
+
+    def use_layout(self, layout: str) -> None:
         self.layout = layout
-        if (layout != PROBES and size * own > 1e4) or size > 100:
-            width = own + 2 + size * (layout == BLOCKS)
-            count = max(
-                len(shot.data.times) // 3
-                if isinstance(intervals, str)
-                else np.max(intervals)
-                if not np.ndim(intervals)
-                else len(intervals)
-                for shot in self.shots
-            )
-            held = WORK_BLOCKS + 45 + (5 * count if layout == BLOCKS else 3 * min(count, 10))
-            alternative = "solver='matrix_free'" + " or 'condensed'" * (
-                layout == BLOCKS and not many and not jumps
-            )
-            if layout != PROBES:
-                require_memory(
-                    8.0 * width * (size * held + 3 * self.data_count),
-                    f"solver={solver!r} with {size} states",
-                    alternative,
-                )
         for shot in self.shots:
             shot.use(layout)
 

@@ -86,10 +86,11 @@ def rescale(
     return natural, floor
 
 
-def shrink(state: State, moved: float, halving: float, share: float) -> None:
+def shrink(state: State, moved: float, halving: float, failed: bool) -> None:
     """After a poor step of `moved` scales, whose length the damping `halving` would halve."""
-    state.radius = moved / (4.0 if share == 1.0 else 2.0) or state.radius
-    state.damping = max(3 * state.damping, min(share * halving, 1e3 * state.damping + 1e-4), 1e-12)
+    state.radius = moved / (4.0 if failed else 2.0) or state.radius
+    wanted = min(halving * (1.0 if failed else 0.3), 1e3 * state.damping + 1e-4)
+    state.damping = max(3 * state.damping, wanted, 1e-12)
 
 
 def limit_scales(state: State, u: Array, is_log: Mask) -> None:

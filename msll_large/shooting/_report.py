@@ -74,12 +74,16 @@ def summarise(result: Any) -> str:
     if len(rows) > _MAX_ROWS:
         lines.append(f"... and {len(rows) - _MAX_ROWS} more")
     how = "estimated" if any(noise["estimated"] for noise in result.noise) else "given"
+    stats, size, intervals = result.stats, len(result.state_names), result.stats["intervals"]
     lines += [
         "",
-        f"sigma {_sigma(result.sigma)} ({how}); sum of squares {result.ssr:.7g}; {result.dof:.6g} degrees of freedom",
+        f"sigma {_sigma(result.sigma)} ({how}); sum of squares {result.ssr:.7g}; "
+        f"{result.dof:.6g} degrees of freedom",
         f"log likelihood {result.loglik:.7g}; AIC {result.aic:.7g}; BIC {result.bic:.7g}",
-        f"{len(result.state_names)} states; {result.stats['intervals']} intervals; largest gap {result.max_gap:.2g}",
-        f"backend {result.backend}; scheme {result.scheme}; solver {result.solver}; {result.stats['seconds']:.3g} s",
+        f"{size} state{'s' * (size > 1)}; {intervals} interval{'s' * (intervals > 1)}; "
+        f"largest gap {result.max_gap:.2g}",
+        f"backend {result.backend}; scheme {result.scheme}; solver {result.solver}; "
+        f"{stats['seconds']:.3g} s",
     ]
     active = [
         f"active: {name}, multiplier {value:.4g}"

@@ -45,7 +45,7 @@ class Options:
 
 @dataclass
 class Setup:
-    """Raises ValueError, naming the argument, for whatever can be seen without calling the model."""
+    """Raises ValueError, naming the argument, for all that shows without calling the model."""
 
     model: Model
     data: Any
@@ -133,7 +133,7 @@ class Setup:
             local = {model.params[j] for j in np.flatnonzero(self.local)}
             lists = {name: value for name, value in p0.items() if name in local and np.ndim(value)}
             p0 = dict(p0) | dict.fromkeys(lists, 1.0)
-        unneeded = {model.params[j] for j in self.given.all(axis=0).nonzero()[0]}
+        unneeded = {model.params[j] for j in np.flatnonzero(self.given.all(axis=0))}
         start = model._parameter_values(p0, "p0", unneeded)[None].repeat(count, axis=0)
         for name, values in lists.items():
             if np.shape(values) != (count,):
@@ -263,7 +263,7 @@ def free_states(experiment: Experiment, size: int) -> Mask:
 
 
 def _lower_and_upper(pair: Any, name: str, count: int) -> Array:
-    if not np.iterable(pair) or len(pair) != 2:
+    if not hasattr(pair, "__len__") or len(pair) != 2:
         raise ValueError(f"{name} must be a pair (lower, upper)")
     limits = np.empty((2, count))
     for row, side, open_end in zip(limits, pair, (-np.inf, np.inf), strict=True):

@@ -1,4 +1,4 @@
-"""From a checked setup to a result: the searches that a fit tries, and what it reports on the way."""
+"""From a checked setup to a result: the searches that a fit tries, and what they report."""
 
 import contextlib
 import copy
@@ -14,13 +14,16 @@ from msll_large._typing import Array
 from msll_large.integrate._integrator import IntegrationError
 from msll_large.linalg._vectors import squared
 from msll_large.shooting import _start
-from msll_large.shooting._natural import NaturalSearch
-from msll_large.shooting._problem import Job, Problem, is_single
+from msll_large.shooting._conclusion import WORK_COUNTS, conclude, unstarted
+from msll_large.shooting._iterate import Stop
+from msll_large.shooting._layout import is_single
+from msll_large.shooting._problem import Job, Problem
+from msll_large.shooting._region import State
 from msll_large.shooting._result import FitResult
-from msll_large.shooting._search import Search, State, Stop, first_rtol
+from msll_large.shooting._search import Search, first_rtol
 from msll_large.shooting._setup import Setup
 from msll_large.shooting._shot import BLOCKS
-from msll_large.shooting._solution import WORK_COUNTS, WarmStart, conclude, resume_at, unstarted
+from msll_large.shooting._solution import WarmStart, resume_at
 
 _NUDGE = 0.03
 _logger = logging.getLogger("msll_large")
@@ -78,7 +81,8 @@ def _require_enough_data(problem: Problem) -> None:
         states = int(unknowns.is_state.sum())
         raise ValueError(
             f"too few data: z holds {problem.data_count} values for {unknowns.count} unknowns "
-            f"({unknowns.count - states} parameters and {states} initial states){' and sigma' * learned}. Give x0, hold "
+            f"({unknowns.count - states} parameters and {states} initial states)"
+            f"{' and sigma' * learned}. Give x0, hold "
             "parameters with fixed=, or add priors= or x0_prior=."
         )
 
@@ -131,18 +135,15 @@ class _Run:
             or (result.success and not result._solution.misfits)
         )
 
-    def _search(self, point: Any, state: State) -> Search:
-        return (NaturalSearch if self._natural else Search)(self._problem, point, state)
-
     def _begin(self, state: State) -> Search:
         problem = self._problem
         state.rtol = first_rtol(problem)
         accuracy = problem.accuracy(state.rtol)
         if is_single(self._intervals) and not self._natural and not state.attempt:
             with contextlib.suppress(IntegrationError):
-                return self._search(_start.first_point(problem, 1, accuracy), state)
+                return Search(self._problem, _start.first_point(problem, 1, accuracy), state)
             self._intervals = "auto"  # one interval blows up: split it
-        return self._search(_start.first_point(problem, self._intervals, accuracy), state)
+        return Search(self._problem, _start.first_point(problem, self._intervals, accuracy), state)
 
     def _begin_again(self, attempt: int, first: Search) -> Search | None:
         """Nodes that were led astray while p was still far off are the usual cause of failure.
@@ -188,7 +189,7 @@ class _Run:
             noise.scale, noise.correlation, noise.time = saved
         nodes = [each.copy() for each in snapshot.nodes]
         point = problem.evaluate(snapshot.u, nodes, problem.accuracy(snapshot.rtol))
-        search = self._search(point, copy.deepcopy(snapshot.state))
+        search = Search(self._problem, point, copy.deepcopy(snapshot.state))
         problem.state_sizes, problem.gap_units, problem.signal = snapshot.calibration
         return search
 

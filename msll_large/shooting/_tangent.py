@@ -185,4 +185,4 @@ def _transposed_product(matrix: Any, vector: Array) -> Array:
     if not sp.issparse(matrix):
         raise ValueError("solver='matrix_free' needs an observe that is traceable or sparse")
     weights = matrix.data * np.repeat(vector, np.diff(matrix.indptr))
-    return np.bincount(matrix.indices, weights, matrix.shape[1])
+    return np.bincount(matrix.indices, weights, matrix.shape[1]).astype(float, copy=False)

@@ -68,7 +68,7 @@ class Priors:
 
 @dataclass
 class Linearised:
-    """One experiment's constraints after a step: direct @ [1, u] + the sum of loads * node steps."""
+    """One experiment's constraints after a step: direct @ [1, u] + sum(loads * node steps)."""
 
     values: Array
     direct: Array
@@ -86,7 +86,7 @@ class Constraints:
         ]
         self._functions: list[Function] = []
         self._suffix = "" if len(setup.experiments) == 1 else f" in experiment {shot.index}"
-        self.labels: list[tuple[str, int, int]] = []  # name, constraint, component
+        self.names: list[str] = []
         self.is_equality: Mask = np.zeros(0, bool)
 
     def _prepare(self, index: int, constraint: Constraint, x: Array, p: Array) -> None:
@@ -101,9 +101,7 @@ class Constraints:
         )
         self._functions.append(function)
         count = function.outputs
-        self.labels += [
-            (name + f"[{i}]" * (count > 1) + self._suffix, index, i) for i in range(count)
-        ]
+        self.names += [name + f"[{i}]" * (count > 1) + self._suffix for i in range(count)]
         self.is_equality = np.append(self.is_equality, np.full(count, constraint.kind == "eq"))
 
     def __call__(self, piece: Piece) -> Linearised:

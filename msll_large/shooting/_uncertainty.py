@@ -24,7 +24,7 @@ def _spent_on_jumps(search: Search) -> float:
         return total
     for e, shot in enumerate(problem.shots):
         count, weights = len(shot.node_times), problem.noise_of[e].weights(e)
-        information = squared(weights) / count / problem.size
+        information: Any = squared(weights) / count / problem.size
         if problem.setup.model._observed is None:
             information = len(weights) / count / problem.size * problem.gap_units**2
         total += (count - 1) * float(
@@ -83,13 +83,11 @@ class Uncertainty:
 
     def _analyse(self) -> int:
         search, system, count = self._search, self._system, len(self.at_bound)
-        jacobian, sizes = system.reduced.jacobian, self._sizes()
+        sizes, signal = self._sizes(), search.problem.signal
+        sized = np.abs(search.point.u) > 1e-6 * sizes  # else its size says nothing of its effect
         # Under chaos a column's norm is that of one enormous row, and must be capped.
-        norms = np.minimum(system.norms, 100 * search.problem.signal / sizes)
-        jacobian = jacobian * (
-            norms * sizes
-            > 1e-13 * search.problem.signal * (np.abs(search.point.u) > 1e-6 * sizes) - 1e-300
-        )
+        norms = np.minimum(system.norms, 100 * signal / sizes)
+        jacobian = system.reduced.jacobian * ~(sized & (norms * sizes < 1e-13 * signal))
         norms = np.where(norms > 0, norms, 1 / np.where(sizes > 0, sizes, 1.0))
         held = np.eye(count)[self.at_bound]
         if system.constraint_rows is not None:
@@ -109,9 +107,7 @@ class Uncertainty:
         self._factor, self.null = found.factor, found.null[:count] * norms[:count, None]
         self.null_steps = found.null[:count]
         errors = np.sqrt(np.square(found.factor[:count]).sum(axis=1))
-        self.undetermined = found.undetermined[:count] | (errors > _HOPELESS * sizes) & (
-            np.abs(search.point.u) > 1e-6 * sizes
-        )
+        self.undetermined = found.undetermined[:count] | (sized & (errors > _HOPELESS * sizes))
         return found.held + found.null.shape[1]
 
     @property
@@ -119,7 +115,7 @@ class Uncertainty:
         return self._factor is not None
 
     def covariance(self, indices: Indices) -> Array:
-        """Of the chosen unknowns, on their natural scale. Undetermined ones have infinite variance."""
+        """Of the chosen unknowns, on their natural scale; infinite for undetermined ones."""
         search = self._search
         if self._factor is not None:
             matrix = self._factor[indices] @ self._factor[indices].T

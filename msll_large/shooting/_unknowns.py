@@ -74,7 +74,7 @@ class Unknowns:
         """The derivative of `natural`."""
         return np.exp(u, out=np.ones(self.count), where=self.is_log)
 
-    def name(self, index: int) -> str:
+    def name(self, index: int | np.integer) -> str:
         """A parameter's name, or a state's with "(t0)"; with "[experiment]" if it is one's own."""
         model, several = self._setup.model, len(self.columns) > 1
         if self.is_state[index]:
