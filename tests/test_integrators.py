@@ -155,7 +155,7 @@ def stiff_path(rhs, t, x0, p):
 )
 def test_stiff_problems(rhs, t, x0, p, backend):
     model = ms.Model(rhs, len(x0), len(p))
-    found = ms.simulate(model, t, x0, p, t0=0, sensitivities="p", backend=backend, rtol=1e-6)
+    found = ms.simulate(model, t, x0, p, t0=0, sensitivities="p", backend=backend)
     assert found.stats["stiff_steps"] > 0
     assert found.stats["steps"] < 20_000
     expected, slopes = (
@@ -165,6 +165,22 @@ def test_stiff_problems(rhs, t, x0, p, backend):
     for state in range(len(x0)):
         assert_close(found.x[:, state], expected[:, state], 1e-4)
         assert_close(found.dx_dp[:, state] * p, slopes[:, state] * p, 2e-3)
+
+
+@pytest.mark.parametrize("intervals", [1, 3])
+def test_the_errors_of_a_relaxation_oscillator(intervals):
+    """Through the jumps, sensitivities at the fit's usual tolerance are off by half."""
+    t, mu = np.array([100.0, 400, 700, 1000, 1200, 1500, 1800, 2000, 2200]), np.array([1000.0])
+
+    def curve(p):
+        return stiff_path(van_der_pol, t, [2.0, 0], p)[:, 0]
+
+    model = ms.Model(van_der_pol, 2, 1, observe=[0])
+    data = ms.Experiment(t, noisy(curve(mu), 0.002), t0=0, x0=[2, 0], sigma=0.002)
+    result = ms.fit(model, data, [1003], intervals=intervals)
+    assert result.success
+    expected = 0.002 / np.linalg.norm(differences(curve, result.p))
+    assert result.stderr[0] == pytest.approx(expected, rel=0.02)
 
 
 @pytest.mark.parametrize("log", [(), ("p0", "p1", "p2")])

@@ -143,7 +143,7 @@ def test_mean_field_coupling_of_2000_states(hide):
     "rhs",
     [
         lambda t, x, p: p[0] * (1 + GRID) - p[1] * x * np.roll(x, 7),
-        lambda t, x, p: p[0] * (1 + GRID) - 9 * p[1] * np.maximum(np.roll(x, 7) - 0.6, 0) ** 2,
+        lambda t, x, p: p[0] * (1 + GRID) - 90 * p[1] * np.maximum(np.roll(x, 7) - 0.6, 0) ** 6,
         lambda t, x, p: p[0] * (1 + GRID) - 9 * p[1] * max(t - 0.5, 0) ** 2 * np.roll(x, 7),
     ],
     ids=["product", "threshold", "later"],

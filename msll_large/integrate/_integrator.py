@@ -98,7 +98,7 @@ class Integrator:
         self.dynamics, self.observer, self.columns = dynamics, observer or dynamics, columns
         self._backend, self._scheme, self._threads = backend, scheme, threads
         self._retired: Indices = np.zeros(6, np.int64)
-        self._steps_per_stop, self.steps = 1.0, 0  # of the latest run
+        self._steps_per_stop, self.steps, self.stiff_steps = 1.0, 0, 0  # of the latest run
         self._workers = [self._new_worker(threads)]
 
     def _new_worker(self, threads: int) -> _Worker:
@@ -180,6 +180,7 @@ class Integrator:
                 )  # fmt: skip
 
         shares = 1 if log or task.mode != SEPARATE else self._share_count(schedule, last - first)
+        stiff_before = self._count_stiff()
         for _ in range(_MAX_RETRIES):
             worker, status = self._dispatch(work, first, last, shares)
             if status == _control.WANTS_FACTOR:
@@ -190,8 +191,12 @@ class Integrator:
             raise RuntimeError("the sweep kept asking to be restarted")
         steps = int(sum(each.stepper.counts[_stepper.LOGGED] for each in self._workers[:shares]))
         self._steps_per_stop = steps / len(schedule.times)
-        self.steps = steps
+        self.steps, self.stiff_steps = steps, self._count_stiff() - stiff_before
         return record._replace(log=record.log[:steps].copy()) if log else record
+
+    def _count_stiff(self) -> int:
+        live = sum(worker.stepper.counts[_stepper.EXPRB43] for worker in self._workers)
+        return int(self._retired[_stepper.EXPRB43] + live)
 
     def _settings(self, schedule: Schedule, accuracy: Accuracy) -> tuple[Array, float]:
         """The stepper's settings, and the most steps that a sweep may try."""

@@ -27,6 +27,7 @@ from msll_large.model._function import Function
 from msll_large.model._program import Pattern
 
 _TOLERANCE = 1e-6
+_REMAINDER_TOLERANCE = 1e-4  # they are small corrections
 _LINEAR = term_table((0, 1.0, 1, 1, 1), (1, 0.5, 1, 0.5, 0.5))
 _MIDDLE = term_table((0, 1.0, 2, 2, 2), (1, 1.0, 2, 4, 4), (1, 1.0, 3, -8, -8))
 _LAST = term_table((0, 1.0, 2, -1, -1), (0, 1.0, 3, 4, 4))
@@ -85,9 +86,10 @@ def _set(target: Array, first: Array, weight: float, second: Array) -> None:
 
 
 @inlined
-def _phi(action: Action, h: float, source: Array, terms: Terms, out: Array) -> bool:
+def _phi(action: Action, h: float, source: Array, terms: Terms, main: bool, out: Array) -> bool:
     """h times the terms; their outputs fill `out` one after the other."""
-    return _action.apply(action, source, terms, False, h, _TOLERANCE, out, len(source))
+    tolerance = _TOLERANCE if main else _REMAINDER_TOLERANCE
+    return _action.apply(action, source, terms, False, h, tolerance, out, len(source))
 
 
 @subroutine
@@ -102,7 +104,7 @@ def _forward_step(
     _gather(patterns[1], frames.by_parameter[start], 1.0, p, forcing)
     _set(rate, forcing, 0.0, zero)
     _gather(patterns[0], frames.by_state[start], 1.0, y, rate)
-    sound = _phi(action, h, rate, _LINEAR, linear)
+    sound = _phi(action, h, rate, _LINEAR, True, linear)
     for last in range(2):
         point = frames.points[step, 1 + last]
         if last:
@@ -112,7 +114,9 @@ def _forward_step(
         _gather(patterns[0], frames.by_state[point], 1.0, stage, rate)
         _gather(patterns[0], frames.by_state[start], -1.0, stage, rate)
         _gather(patterns[1], frames.by_parameter[point], 1.0, p, rate)
-        sound &= _phi(action, h, rate, _LAST if last else _MIDDLE, from_last if last else to_last)
+        sound &= _phi(
+            action, h, rate, _LAST if last else _MIDDLE, False, from_last if last else to_last
+        )
     for i in range(n):
         y[i] += linear[i] + from_middle[i] + from_last[i]
     return sound
@@ -127,7 +131,7 @@ def _backward_step(
     on_rate, on_middle, on_last = work[:n], work[n : 2 * n], work[2 * n : 3 * n]
     to_rate, to_middle = work[3 * n : 4 * n], work[4 * n : 5 * n]
     on_stage, on_forcing, zero = work[5 * n : 6 * n], work[6 * n : 7 * n], work[7 * n :]
-    sound = _phi(action, h, y, _FROM_END, on_rate)
+    sound = _phi(action, h, y, _FROM_END, True, on_rate)
     for last in range(1, -1, -1):
         point, load = frames.points[step, 1 + last], on_last if last else on_middle
         _set(on_stage, zero, 0.0, zero)
@@ -135,7 +139,7 @@ def _backward_step(
         _scatter(patterns[0], frames.by_state[start], -1.0, load, on_stage)
         _scatter(patterns[1], frames.by_parameter[point], 1.0, load, p)
         _set(y, y, 1.0, on_stage)
-        sound &= _phi(action, h, on_stage, _FROM_LAST if last else _FROM_MIDDLE, to_rate)
+        sound &= _phi(action, h, on_stage, _FROM_LAST if last else _FROM_MIDDLE, False, to_rate)
         _set(on_rate, on_rate, 1.0, to_rate)
         if last:
             _set(on_middle, on_middle, 1.0, to_middle)

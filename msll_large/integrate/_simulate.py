@@ -51,7 +51,7 @@ def absolute_tolerances(atol: ArrayLike | None, size: int) -> Array | None:
     values = _checks.real_array(atol, "atol")
     if values.shape not in ((), (size,)) or (values < 0).any():
         raise ValueError(f"atol must be a number or {size} numbers, none negative")
-    return np.maximum(np.broadcast_to(values, size), 1e-290)
+    return np.maximum(np.broadcast_to(values, size), 1e-120)
 
 
 def relative_tolerance(rtol: float) -> float:

@@ -36,6 +36,9 @@ TIME, PROPOSAL, EARLIEST, LATEST, FRESH, PATIENCE, STEPS_LEFT = range(7)
 REJECTED, EVALUATIONS, LOGGED, FAILED_INTERVAL = 0, 4, 5, 6
 
 
+_TINY = 1e-100  # the size of a state that is all zero; the square of a weight stays finite
+
+
 class Stepper(NamedTuple):
     program: Program
     work: Array  # BLOCKS blocks, each a stack of `groups` panels
@@ -137,7 +140,7 @@ def set_weights(stepper: Stepper, accepted: bool, sensitivity_rtol: float) -> No
     """
     now, after = block(stepper.work, Z), block(stepper.work, NEXT)
     peaks, weights, column_weights = stepper.sizes[0], stepper.sizes[1], stepper.sizes[2]
-    rtol, size, top = stepper.settings[RTOL], len(peaks), 1e-290
+    rtol, size, top = stepper.settings[RTOL], len(peaks), _TINY
     for i in range(size):
         if accepted:
             store(peaks, i, max(load(peaks, i), abs(lane(load(now, i), 0))))
@@ -147,9 +150,8 @@ def set_weights(stepper: Stepper, accepted: bool, sensitivity_rtol: float) -> No
         peak = max(load(peaks, i), here)
         typical = load(stepper.sizes[3], i) or top
         atol = rtol * (stepper.settings[PEAK_SHARE] * peak + stepper.settings[FLOOR] * typical)
-        atol += 1e-300
         store(weights, i, 1.0 / (rtol * here + (stepper.atol[i] if len(stepper.atol) else atol)))
-        store(column_weights, i, 1.0 / (peak + 1e-3 * typical) if typical > 1e-290 else 1.0)
+        store(column_weights, i, 1.0 / (peak + 1e-3 * typical) if typical > _TINY else 1.0)
     for group in range(stepper.groups):
         old = new = filled(now, 0.0)
         for i in range(size):

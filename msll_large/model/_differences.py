@@ -4,6 +4,7 @@ Central differences are good to about 1e-10, far inside what a fit needs, and un
 steps they are right for `abs`, FFTs and foreign code.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,7 @@ _STEP = 6e-6  # the cube root of roundoff
 _ALWAYS_DENSE, _MAX_DENSE = 24, 1000  # variables
 _MAX_REPAIRS = 6
 _MISMATCH = 1e-3
+_JAC_CHECKS = 64  # calls between two checks of jac, after the first few
 
 
 class StalePattern(BaseException):
@@ -70,9 +72,10 @@ class Differences:
         self._t, self._point = t, self._start
         self._current = self._frozen = None
         self.callback, self._product = Callback(self.serve), Callback(self._multiply)
-        self.jac_rejected = jac is not None and not self._jac_agrees(jac)
-        if self.jac_rejected:
-            self._jac = None
+        self._jac_calls = 0
+        if jac is not None and not self._agrees(jac(t, x.copy(), p.copy())):
+            self._reject_jac()
+        self._stale_jac = False
         self._build(self._find_pattern(sparsity))
 
     @property
@@ -113,16 +116,10 @@ class Differences:
         noise = 1e-12 * np.abs(value) + 1e-6 * np.abs(expected).max(initial=0.0)
         return not (error > _MISMATCH * np.abs(expected) + noise).any()
 
-    def _jac_agrees(self, jac: Callable[..., Any]) -> bool:
-        """Near the start too: at the start itself, many terms may happen to be zero."""
-        for point in nearby(self._start), self._start:
-            self._point = point
-            if np.isfinite(self._at(self._t)(point)).all() and not self._agrees(
-                jac(self._t, *np.split(point.copy(), [self._states]))
-            ):
-                self._point = self._start
-                return False
-        return True
+    def _reject_jac(self) -> None:
+        self._jac, self._stale_jac = None, True
+        text = f"jac disagrees with differences of rhs at t = {self._t:.6g}, and is not used"
+        warnings.warn(text, stacklevel=2)
 
     def _detect(self, columns: Any) -> sp.csr_array | None:
         point, function = self._point.copy(), self._at(self._t)
@@ -152,6 +149,10 @@ class Differences:
 
     def repair(self) -> None:
         """Answer StalePattern: add what is found at the point where it was raised."""
+        if self._stale_jac:
+            self._stale_jac = False
+            self._build(self._find_pattern(None))
+            return
         self._repairs += 1
         if self._repairs > _MAX_REPAIRS:
             self._build((None, None))
@@ -244,6 +245,11 @@ class Differences:
             slots[targets] = change[rows] / move[variables]
         if self._jac is not None:
             given = self._jac(t, point[:states].copy(), point[states:].copy())
+            self._jac_calls += 1
+            due = self._jac_calls % _JAC_CHECKS == 0 or self._jac_calls.bit_count() == 1
+            if due and not self._agrees(given):
+                self._reject_jac()
+                raise StalePattern
             if self._by_products:
                 self._current = given
             else:

@@ -1,6 +1,5 @@
 """One user function made ready for kernels: traced where possible, else called back."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -85,10 +84,6 @@ class Function:
             self._switches = np.zeros(0, int)
             first_call(self.call, usage or f"{name}(t, x, p)", *point)
             self.fallback = Differences(self.call, point, active, jac, sparsity)
-        if self.fallback.jac_rejected:
-            warnings.warn(
-                f"jac disagrees with differences of {name}, and is not used", stacklevel=2
-            )
 
     @property
     def program(self) -> Program:

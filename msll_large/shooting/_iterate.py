@@ -143,10 +143,12 @@ class Iterate:
         nodes = [old + fraction * move for old, move in zip(point.nodes, step.nodes, strict=True)]
         # A trial that needs far more steps than the point is no good, and is cut short.
         usual = max(piece.steps for piece in point.pieces)
-        tighter = max(point.accuracy.rtol / rtol, 1.0) ** (1 / 3)
+        accuracy = problem.accuracy(rtol, fineness=self.state.fineness)
+        finer = point.accuracy.sensitivity_rtol / accuracy.sensitivity_rtol
+        tighter = max(point.accuracy.rtol / rtol, finer, 1.0) ** (1 / 3)
         limit = min(((100 if problem.is_large else 2000) + 5 * usual) * tighter, 1e6)
         try:
-            return problem.evaluate(u, nodes, problem.accuracy(rtol, limit), follow)
+            return problem.evaluate(u, nodes, accuracy._replace(max_steps=limit), follow)
         except IntegrationError as error:
             self.failure = error
             return None

@@ -20,10 +20,12 @@ from msll_large.shooting._shot import CARRIED
 _ETA = 2.0  # the most that the paper allows, and the best that we measured
 _SAFE_FRACTION = 0.01  # the first step, and the shortest that is tested
 _LEAST_FRACTION = 1e-6
+_MAX_CRAWLS = 20
 
 
 class NaturalDescent(TrustDescent):
     _curvature = math.inf  # w
+    _crawls = 0  # steps in a row of the least fraction
 
     def propose(self, weights: Array | None, last: bool, fresh: bool = True) -> Step:
         at = self._at
@@ -43,7 +45,11 @@ class NaturalDescent(TrustDescent):
                 simplified = self._flat(self._simplified(trial, weights))
                 deviation = float(np.linalg.norm(simplified - (1 - fraction) * full))
                 self._curvature = 0.0 if in_noise else 2 * deviation / (fraction * norm) ** 2
-                if np.linalg.norm(simplified) < norm or in_noise or fraction <= _SAFE_FRACTION:
+                descends = np.linalg.norm(simplified) < norm or in_noise
+                if descends or fraction <= _SAFE_FRACTION:
+                    self._crawls = self._crawls + 1 if fraction <= _SAFE_FRACTION else 0
+                    if self._crawls > _MAX_CRAWLS:
+                        break
                     stalled = in_noise and length > 0.7 * at.state.last_length
                     at.point, gained = trial, 0.0 if stalled else math.inf
                     return Taken(step, fraction, fraction * length, step.curvature, gained)

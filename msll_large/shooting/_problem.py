@@ -131,12 +131,14 @@ class Problem:
         for shot in self.shots:
             shot.use(layout)
 
-    def accuracy(self, rtol: float, max_steps: float = _FIRST_STEPS) -> Accuracy:
+    def accuracy(
+        self, rtol: float, max_steps: float = _FIRST_STEPS, fineness: float = 1.0
+    ) -> Accuracy:
         """Sensitivities only steer the search and set the error bars, so they need fewer digits."""
         least = 3e-4 if self.is_large else 1e-6
         return Accuracy(
             rtol,
-            min(max(10 * rtol, least), 0.03),
+            fineness * min(max(10 * rtol, least), 0.03),
             self.setup.atol,
             0.0,
             max_steps,

@@ -32,6 +32,7 @@ class State:
     penalty: float = 0.0
     rtol: float = 1e-3
     tightening: float = 1.0  # of the final rtol, after noise was seen in the steps
+    fineness: float = 1.0  # the same for the sensitivities' tolerance
     last_length: float = math.inf
     last_promise: float = math.inf  # the gain predicted of the last step
     stalls: int = 0  # steps in a row that gained next to nothing

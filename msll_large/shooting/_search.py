@@ -20,7 +20,7 @@ from msll_large.shooting._iterate import Iterate, Stop
 from msll_large.shooting._natural import NaturalDescent
 from msll_large.shooting._problem import Point, Problem
 from msll_large.shooting._region import FIRST_DAMPING, USUAL_STAGE, State
-from msll_large.shooting._shot import BLOCKS, CARRIED, PROBES
+from msll_large.shooting._shot import BLOCKS, CARRIED, PROBES, Piece
 
 # The weight of a squared gap against a squared residual. The first two are for a second attempt.
 RELAXATION = (0.01, 0.1, 1.0, 10.0, 100.0, 1e3, 1e4)
@@ -30,6 +30,7 @@ _LEAP = 0.01  # and the next is skipped if its last step was predicted as well a
 _CLOSED = 0.1  # and all are, once the gaps cost this little beside the residuals
 _STAGE_ITERATIONS = 25
 _STALLS = 3
+_SENSITIVITY_ERROR = 0.01
 
 
 def first_rtol(problem: Problem) -> float:
@@ -75,7 +76,8 @@ class Search(Iterate):
                 and self.missed(values) > self.noise
             ):
                 self.unmet = values
-                return Stop("infeasible") if stop.status == "stalled" else stop
+                hopeless = stop.status == "stalled" or self.state.iterations >= 100
+                return Stop("infeasible") if hopeless else stop
             return stop
         except np.linalg.LinAlgError as error:
             return Stop("singular", str(error))
@@ -206,6 +208,8 @@ class Search(Iterate):
                 raise Stop("infeasible")
             met = self.missed(point.constraint_values) < allowed * self.noise
             if met and self._gaps_closed(30.0 if stalled else 1.0):
+                if self._sharpen_sensitivities(step):
+                    return
                 self.last_step = step
                 raise Stop("converged")
         if stalled:  # perhaps the integration's noise is in the way
@@ -216,6 +220,34 @@ class Search(Iterate):
                 raise Stop("stalled")
             self.point, state.stalls, state.radius = again, _STALLS * (not accurate), 0.1
             state.damping = min(state.damping, FIRST_DAMPING)
+
+    def _sharpen_sensitivities(self, step: Step) -> bool:
+        """In a relaxation jump, sensitivities swell and shrink again by orders of magnitude, and
+        their errors stay. So those of a small stiff problem are checked against finer ones.
+        True if they fail, and the search is to go on with those.
+        """
+        state, problem, point = self.state, self.problem, self.point
+        stiff = any(piece.stiff_steps for piece in point.pieces)
+        if not stiff or problem.is_large or problem.layout == PROBES or state.fineness < 1e-5:
+            return False
+        state.fineness *= 0.01
+        finer = self.trial(step, 0.0)
+        if finer is not None and any(map(self._differ, point.pieces, finer.pieces)):
+            self.point = finer
+            return True
+        state.fineness *= 100
+        return False
+
+    def _differ(self, coarse: Piece, fine: Piece) -> bool:
+        first = 1 + (self.problem.layout == CARRIED)
+        for old, new in (coarse.errors.rows, fine.errors.rows), (coarse.ends[:-1], fine.ends[:-1]):
+            old, new = (each.reshape(-1, each.shape[-1])[:, first:] for each in (old, new))
+            sizes = np.abs(new).max(axis=0, initial=0.0)
+            if (
+                np.abs(new - old) > _SENSITIVITY_ERROR * (sizes + 1e-6 * sizes.max(initial=0.0))
+            ).any():
+                return True
+        return False
 
     def _gaps_closed(self, slack: float) -> bool:
         problem = self.problem

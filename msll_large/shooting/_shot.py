@@ -51,6 +51,7 @@ class Piece:
     kept: Array  # the blocks at the constraints' times
     step_times: Array
     steps: int
+    stiff_steps: int
 
 
 class Shot:
@@ -220,6 +221,7 @@ class Shot:
             record.kept,
             record.log,
             self.integrator.steps,
+            self.integrator.stiff_steps,
         )
 
     def _errors(self, samples: Array) -> Errors:

@@ -188,7 +188,9 @@ class _Run:
         for noise, saved in zip(problem.noises, snapshot.noises, strict=True):
             noise.scale, noise.correlation, noise.time = saved
         nodes = [each.copy() for each in snapshot.nodes]
-        point = problem.evaluate(snapshot.u, nodes, problem.accuracy(snapshot.rtol))
+        point = problem.evaluate(
+            snapshot.u, nodes, problem.accuracy(snapshot.rtol, fineness=snapshot.state.fineness)
+        )
         search = Search(self._problem, point, copy.deepcopy(snapshot.state))
         problem.state_sizes, problem.gap_units, problem.signal = snapshot.calibration
         return search
