@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from benchmarks.workloads import no_flux_line
 from msll_large._native.lanes import LANES, to_block
 from msll_large.expm import _action
-from msll_large.expm._matrix import Matrix
+from msll_large.expm._matrix import csr_matrix
 from msll_large.expm._terms import term_table
 from msll_large.expm._workspace import Workspace
 
@@ -43,7 +43,7 @@ def stream(threads: int) -> float:
 def kernel_rate(run, n: int, threads: int) -> float:
     """Bytes a second while `run` applies phi_1 of an n-by-n grid's Laplacian to a panel."""
     J = sp.kronsum(no_flux_line(n), no_flux_line(n)).tocsr()
-    matrix = Matrix(J.indptr.astype(np.uint32), J.indices.astype(np.uint32), J.data, 0)
+    matrix = csr_matrix(J.indptr, J.indices, J.data)
     space = Workspace("krylov", matrix, LANES, threads=threads)
     source = to_block(np.random.default_rng(0).standard_normal((n * n, LANES)))[0]
     out, terms = np.empty_like(source), term_table((0, 1.0, 1, 1.0, 1.0))

@@ -8,6 +8,7 @@ The leader waits only for chunks already claimed: a helper that gets no core cos
 
 import contextlib
 import ctypes
+import platform
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 
 from msll_large._native.callback import call
 from msll_large._native.jit import inlined, intrinsic
@@ -82,6 +84,20 @@ def _atomic(operation: str) -> Any:
     return update
 
 
+@intrinsic
+def _pause(typing_context: Any) -> Any:
+    """Tell the core that this is a wait, so that its other hardware thread runs at full speed."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        if platform.machine().lower() in ("x86_64", "amd64"):
+            kind = ir.FunctionType(ir.VoidType(), [])
+            builder.call(
+                cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse2.pause"), []
+            )
+
+    return types.none(), generate
+
+
 _add, _raise_to = _atomic("add"), _atomic("max")
 
 
@@ -89,6 +105,7 @@ _add, _raise_to = _atomic("add"), _atomic("max")
 def _await_change(board: Indices, row: int, seen: int) -> int:
     spins, value = 0, _read(board, row)
     while value == seen:  # ends when the other side posts or finishes
+        _pause()
         spins += 1
         if spins % _SPINS_PER_YIELD == 0:
             call(board[_SETTINGS, 1], 0, 0, 0)

@@ -8,7 +8,7 @@ from msll_large._native.callback import address_of, call
 from msll_large._native.jit import inlined, kernel, subroutine
 from msll_large._native.lanes import LANES, filled, largest, load, store
 from msll_large._typing import Array, Indices
-from msll_large.expm._arnoldi import SHIFT, Arnoldi, arnoldi
+from msll_large.expm._arnoldi import MAX_SUBSTEPS, SHIFT, Arnoldi, arnoldi
 from msll_large.expm._matrix import Matrix, spectral_bounds
 from msll_large.expm._resolvent import Factor, factorize
 from msll_large.expm._series import (
@@ -76,10 +76,13 @@ def _method(action: Action, h: float) -> int:
         return INVERTED
     state[CHEBYSHEV_PAUSE] -= 1
     suits = state[CHEBYSHEV_PAUSE] < 0 and h * state[ABSCISSA] < _MAX_CHEBYSHEV_ABSCISSA
+    factored = len(action.factor.order) > 0
+    if factored and state[ABSCISSA] > 0.25 * state[RADIUS]:  # far from normal, or badly scaled
+        return INVERTED
     if suits and chebyshev_length(reach) <= MAX_CHEBYSHEV_DEGREE:
         return CHEBYSHEV
     # Arnoldi's method costs several times Chebyshev's, so a factor pays much sooner.
-    return INVERTED if len(action.factor.order) and 20 * reach > state[BREAK_EVEN] else ARNOLDI
+    return INVERTED if factored and 20 * reach > state[BREAK_EVEN] else ARNOLDI
 
 
 @inlined
@@ -180,8 +183,10 @@ def apply(
                 action.counts[PRODUCTS] -= products
                 state[METHOD], state[CHEBYSHEV_PAUSE] = ARNOLDI, 16
         if state[METHOD] != CHEBYSHEV:
+            # Substeps far shorter than the norm explains are a sign that a shorter step is needed.
+            substeps = 10 + int(min(h * radius / 4, MAX_SUBSTEPS)) if radius else MAX_SUBSTEPS
             products = arnoldi(
-                action.arnoldi, series, matrix, action.factor, method == INVERTED, h,
+                action.arnoldi, series, matrix, action.factor, method == INVERTED, substeps, h,
                 source, terms, lead, scale, tolerance, out, stride,
             )  # fmt: skip
     action.counts[PRODUCTS] += abs(products)
@@ -207,7 +212,7 @@ def arnoldi_once(
 ) -> bool:
     """Like `apply_once`, by Arnoldi's method alone, whose error is relative to the result."""
     products = arnoldi(
-        action.arnoldi, action.series, action.matrix, action.factor, len(source) < 0, h,
+        action.arnoldi, action.series, action.matrix, action.factor, False, MAX_SUBSTEPS, h,
         source, terms, False, 1.0, filled(source, tolerance), out, len(source),
     )  # fmt: skip
     action.counts[PRODUCTS] += abs(products)

@@ -249,6 +249,7 @@ def arnoldi(
     matrix: Matrix,
     factor: Factor,
     inverted: bool,
+    substeps: int,
     h: float,
     source: Array,
     terms: Terms,
@@ -258,7 +259,7 @@ def arnoldi(
     out: Array,
     stride: int,
 ) -> int:
-    """Evaluate the terms, and return the number of products, negated on failure."""
+    """Evaluate the terms, within so many substeps. Returns the products, negated on failure."""
     size, panels, outputs = len(source), series.panels, output_count(terms)
     window = space.capacity if inverted else space.window
     effort = (len(factor.values) if inverted else len(matrix.values)) + 8 * size
@@ -270,7 +271,7 @@ def arnoldi(
     allowed = tolerance * root(_squared_norm(w))
     length = zero + 1.0
     start, end, reach, products = 0.0, terms[-1].fraction, np.inf, 1
-    for _ in range(MAX_SUBSTEPS):
+    for _ in range(substeps):
         for index in range(len(space.dimensions)):
             space.dimensions[index] = space.capacity + 1
         norm = root(_squared_norm(w))

@@ -12,7 +12,7 @@ from msll_large._native.callback import Callback, array_at
 from msll_large._native.lanes import LANES, from_block, to_block
 from msll_large._typing import Array
 from msll_large.expm import _action
-from msll_large.expm._matrix import Matrix
+from msll_large.expm._matrix import Matrix, csr_matrix, operator_matrix
 from msll_large.expm._terms import MAX_ORDER, term_table
 from msll_large.expm._workspace import COMPILED, Workspace
 
@@ -125,17 +125,13 @@ def _as_matrix(J: Any, sign: float, shape: tuple[int, ...]) -> tuple[Matrix, Cal
     if sp.issparse(J) or isinstance(J, np.ndarray):
         J = J if sp.issparse(J) and J.format == "csr" else sp.csr_array(J)
         values = np.multiply(J.data, sign, dtype=float)
-        return Matrix(J.indptr.astype(np.uint32), J.indices.astype(np.uint32), values, 0), None
+        return csr_matrix(J.indptr, J.indices, values), None
 
     def product(_: int, source: int, target: int) -> None:
         array_at(target, *shape)[:] = J @ (sign * array_at(source, *shape))
 
     callback = Callback(product)
     return operator_matrix(shape[0], callback.address), callback
-
-
-def operator_matrix(size: int, product: int) -> Matrix:
-    return Matrix(np.zeros(size + 1, np.uint32), np.zeros(0, np.uint32), np.zeros(0), product)
 
 
 _BUILT_IN: dict[str, Backend] = {name: Compiled(name) for name in COMPILED} | {"pade": Pade()}

@@ -5,19 +5,53 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msll_large._native.callback import address_of, call
-from msll_large._native.jit import inlined, subroutine
+from msll_large._native.jit import inlined, kernel, subroutine
 from msll_large._native.lanes import filled, load, store
 from msll_large._typing import Array, Indices
 from msll_large.expm._terms import Row
 
 _BALANCING_PASSES = 4
+_FEWEST_STENCIL_ROWS = 16
 
 
 class Matrix(NamedTuple):
     indptr: Indices  # uint32, like indices
     indices: Indices
     values: Array
+    # For each four rows: their length, if each repeats the one before a column on; else 0.
+    stencils: Indices
     product: int  # 0, or a callback (0, source address, target address) that replaces the arrays
+
+
+def csr_matrix(indptr: Indices, indices: Indices, values: Array | None = None) -> Matrix:
+    """Without `values`, there is room for them."""
+    indptr, indices = indptr.astype(np.uint32, copy=False), indices.astype(np.uint32, copy=False)
+    stencils = np.zeros(len(indptr) // 4 + 1, np.uint32)
+    if len(indptr) > _FEWEST_STENCIL_ROWS:
+        _find_stencils(indptr, indices, stencils)
+    return Matrix(
+        indptr, indices, np.zeros(len(indices)) if values is None else values, stencils, 0
+    )
+
+
+def operator_matrix(size: int, product: int) -> Matrix:
+    return csr_matrix(np.zeros(size + 1, np.uint32), np.zeros(0, np.uint32))._replace(
+        product=product
+    )
+
+
+@kernel
+def _find_stencils(indptr: Indices, indices: Indices, stencils: Indices) -> None:
+    for group in range((len(indptr) - 1) // 4):
+        first, end = indptr[4 * group], indptr[4 * group + 4]
+        length = (end - first) // 4
+        for row in range(1, 5):
+            if indptr[4 * group + row] != first + row * length:
+                length = 0
+        for entry in range(first, first + 3 * length):
+            if indices[entry + (end - first) // 4] != indices[entry] + 1:
+                length = 0
+        stencils[group] = length
 
 
 @inlined
@@ -41,13 +75,24 @@ def row_product(matrix: Matrix, row: int, panels: Array, first: int) -> Row:
 
 @inlined
 def four_products(matrix: Matrix, row: int, panels: Array, first: int) -> tuple[Row, Row, Row, Row]:
-    """The same for four rows abreast, which share the loop and hide each other's latency."""
+    """The same for four rows abreast, from a multiple of four on.
+
+    They share the loop and hide each other's latency; on a grid they share their indices too.
+    """
     indptr, indices, values = matrix.indptr, matrix.indices, matrix.values
-    e0, e1 = np.int64(indptr[np.uint64(row)]), np.int64(indptr[np.uint64(row + 1)])
-    e2, e3 = np.int64(indptr[np.uint64(row + 2)]), np.int64(indptr[np.uint64(row + 3)])
-    end = np.int64(indptr[np.uint64(row + 4)])
-    shared = min(e1 - e0, e2 - e1, e3 - e2, end - e3)
+    e0, length = np.int64(indptr[np.uint64(row)]), np.int64(matrix.stencils[np.uint64(row >> 2)])
     s0 = s1 = s2 = s3 = filled(panels, 0.0)
+    if length:
+        for k in range(e0, e0 + length):
+            at = first + indices[np.uint64(k)]
+            s0 += load(values, k) * load(panels, at)
+            s1 += load(values, k + length) * load(panels, at + 1)
+            s2 += load(values, k + 2 * length) * load(panels, at + 2)
+            s3 += load(values, k + 3 * length) * load(panels, at + 3)
+        return s0, s1, s2, s3
+    e1, e2 = np.int64(indptr[np.uint64(row + 1)]), np.int64(indptr[np.uint64(row + 2)])
+    e3, end = np.int64(indptr[np.uint64(row + 3)]), np.int64(indptr[np.uint64(row + 4)])
+    shared = min(e1 - e0, e2 - e1, e3 - e2, end - e3)
     for k in range(shared):
         s0 += load(values, e0 + k) * load(panels, first + indices[np.uint64(e0 + k)])
         s1 += load(values, e1 + k) * load(panels, first + indices[np.uint64(e1 + k)])

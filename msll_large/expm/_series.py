@@ -6,7 +6,7 @@ it keeps two panels where Arnoldi's method keeps a whole basis.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,7 @@ class Series(NamedTuple):
     squares: Array  # each chunk's share of a squared norm
     job: Array  # degree, outputs and 2 / radius of the Chebyshev pass being run
     board: Indices  # see _native.team
+    segments: Indices  # (first, end) of runs of rows, from multiples of four; neighbours adjacent
 
 
 @inlined
@@ -133,56 +134,90 @@ def _expand(reach: float, order: int, values: Array, length: int) -> None:
 
 
 @inlined
-def _next_term(panels: Array, old: int, new: int, product: Row, gain: float, k: int) -> Row:
+def _next_term(panels: Array, old: int, new: int, product: Row, gain: float) -> Row:
     """In one row, put T_k = 2 (I + gain J) T_(k-1) - T_(k-2) over T_(k-2), and return that."""
-    shifted, former = gain * product + load(panels, old), load(panels, new)
-    store(panels, new, 2.0 * shifted - former if k > 1 else shifted)
+    former = load(panels, new)
+    store(panels, new, 2.0 * (gain * product + load(panels, old)) - former)
     return former
 
 
+@inlined
+def _add_terms(panels: Array, at: int, old: int, new: int, former: Row, weights: Any) -> None:
+    total = load(panels, at) + weights[0] * former
+    store(panels, at, total + weights[1] * load(panels, old) + weights[2] * load(panels, new))
+
+
+@inlined
+def _weights_of(series: Series, k: int, output: int) -> tuple[Row, Row, Row]:
+    table = series.coefficients
+    first, second = (
+        load(table, coefficient_row(k - 2, output)),
+        load(table, coefficient_row(k - 1, output)),
+    )
+    return first, second, load(table, coefficient_row(k, output))
+
+
 @subroutine
-def _recur(series: Series, matrix: Matrix, chunk: int, chunks: int) -> None:
-    """One pass of the recurrence, on a chunk of rows.
+def _recur(series: Series, matrix: Matrix, first: int, end: int) -> Row:
+    """One pass of the recurrence, on a run of rows. Returns its share of the squared norm.
 
     Every third pass adds the three latest terms to the outputs, while they are in the cache.
     """
-    panels, weights, size = series.panels, series.coefficients, len(matrix.indptr) - 1
+    panels, size = series.panels, len(matrix.indptr) - 1
     k, outputs, gain = int(series.job[0]), int(series.job[1]), series.job[2]
     old, new, squares = (k - 1) % 2 * size, k % 2 * size, filled(panels, 0.0)
-    row, end = size * chunk // chunks, size * (chunk + 1) // chunks
-    while row < end:
-        if row + 4 <= end:
-            count = 4
+    abreast = end - (end - first) % 4
+    if k == 1:  # T_1 has no factor 2: half of the general rule, with T_(-1) = 0
+        clear(panels, new + first, end - first)
+        for output in range(outputs):
+            clear(panels, (2 + output) * size + first, end - first)
+    if k % 3 != 2:
+        for row in range(first, abreast, 4):
             s0, s1, s2, s3 = four_products(matrix, row, panels, old)
-            s1 = _next_term(panels, old + row + 1, new + row + 1, s1, gain, k)
-            s2 = _next_term(panels, old + row + 2, new + row + 2, s2, gain, k)
-            s3 = _next_term(panels, old + row + 3, new + row + 3, s3, gain, k)
-        else:
-            count = 1
-            s0 = s1 = s2 = s3 = row_product(matrix, row, panels, old)
-        s0 = _next_term(panels, old + row, new + row, s0, gain, k)
-        if k % 3 == 2:
-            for i in range(count):
-                t1, t2 = load(panels, old + row + i), load(panels, new + row + i)
-                squares += t2 * t2
-                for output in range(outputs):
-                    at = (2 + output) * size + row + i
-                    total = load(panels, at) if k > 2 else filled(panels, 0.0)
-                    total += load(weights, coefficient_row(k - 2, output)) * s0
-                    total += load(weights, coefficient_row(k - 1, output)) * t1
-                    store(panels, at, total + load(weights, coefficient_row(k, output)) * t2)
-                s0, s1, s2 = s1, s2, s3
-        row += count
-    store(series.squares, chunk, squares)
+            _next_term(panels, old + row, new + row, s0, gain)
+            _next_term(panels, old + row + 1, new + row + 1, s1, gain)
+            _next_term(panels, old + row + 2, new + row + 2, s2, gain)
+            _next_term(panels, old + row + 3, new + row + 3, s3, gain)
+    else:
+        for row in range(first, abreast, 4):
+            i, j = old + row, new + row
+            s0, s1, s2, s3 = four_products(matrix, row, panels, old)
+            s0, s1 = _next_term(panels, i, j, s0, gain), _next_term(panels, i + 1, j + 1, s1, gain)
+            s2, s3 = (
+                _next_term(panels, i + 2, j + 2, s2, gain),
+                _next_term(panels, i + 3, j + 3, s3, gain),
+            )
+            for newest in range(j, j + 4):
+                squares += load(panels, newest) * load(panels, newest)
+            for output in range(outputs):
+                at, weights = (2 + output) * size + row, _weights_of(series, k, output)
+                _add_terms(panels, at, i, j, s0, weights)
+                _add_terms(panels, at + 1, i + 1, j + 1, s1, weights)
+                _add_terms(panels, at + 2, i + 2, j + 2, s2, weights)
+                _add_terms(panels, at + 3, i + 3, j + 3, s3, weights)
+    for row in range(abreast, end):
+        former = _next_term(
+            panels, old + row, new + row, row_product(matrix, row, panels, old), gain
+        )
+        squares += load(panels, new + row) * load(panels, new + row)
+        for output in range(outputs if k % 3 == 2 else 0):
+            at, weights = (2 + output) * size + row, _weights_of(series, k, output)
+            _add_terms(panels, at, old + row, new + row, former, weights)
+    for row in range(new + first, new + end if k == 1 else 0):
+        store(panels, row, 0.5 * load(panels, row))
+    return squares
 
 
 @inlined
 def _share(series: Series, matrix: Matrix, job: int, member: int) -> None:
-    chunks, done = team.chunk_count(series.board), 0
+    chunks, done, segments = team.chunk_count(series.board), 0, series.segments
     for turn in range(chunks):
         chunk = team.claim(series.board, job, member, turn)
         if chunk >= 0:
-            _recur(series, matrix, chunk, chunks)
+            squares = filled(series.panels, 0.0)
+            for at in range(len(segments) * chunk // chunks, len(segments) * (chunk + 1) // chunks):
+                squares += _recur(series, matrix, segments[at, 0], segments[at, 1])
+            store(series.squares, chunk, squares)
             done += 1
     team.report(series.board, done)
 

@@ -12,7 +12,7 @@ from msll_large._memory import require_memory
 from msll_large._native import team
 from msll_large._native.callback import Callback, array_at
 from msll_large._native.lanes import LANES, aligned_zeros, padded
-from msll_large._typing import Array
+from msll_large._typing import Array, Indices
 from msll_large.expm import _action, _resolvent, _series
 from msll_large.expm._action import Action
 from msll_large.expm._arnoldi import Arnoldi
@@ -21,6 +21,7 @@ from msll_large.expm._terms import MAX_ORDER, MAX_OUTPUTS, TERM
 
 COMPILED = {"van_loan": _action.VAN_LOAN, "krylov": _action.KRYLOV, "rational": _action.RATIONAL}
 _ENTRIES_PER_THREAD = 4000  # below this a pass is shorter than the threads' handshake
+_SEGMENTS_PER_THREAD = 16
 _FIRST_BREAK_EVEN = 200.0  # of |hJ|: under it polynomials win even against a tridiagonal LU
 _QUICK_ANALYSIS = 3000  # states
 
@@ -40,6 +41,24 @@ def _break_even(size: int, entries: int, fill: float, elimination: float, column
     groups = padded(columns) // LANES
     inverted = 2 * elimination + groups * (30 * (2 * fill + 12 * size) + 4e5)
     return max(_FIRST_BREAK_EVEN, (inverted / (7 * groups * (entries + 2 * size))) ** 2)
+
+
+def _segments(matrix: Matrix, members: int) -> Indices:
+    """Runs of rows, in an order that gives each thread runs that are coupled to each other.
+
+    Models list one field after another, so halving the rows would send every value across cores.
+    """
+    size = len(matrix.indptr) - 1
+    if members == 1:
+        return np.array([[0, size]])
+    length = 4 * -(-size // (4 * members * _SEGMENTS_PER_THREAD))
+    starts = np.arange(0, size, length)
+    rows = np.repeat(np.arange(size) // length, np.diff(matrix.indptr))
+    coupled = sp.csr_array(
+        (np.ones(len(rows)), (rows, matrix.indices // length)), (len(starts),) * 2
+    )
+    order = _resolvent.banded_order(coupled + coupled.T)[0]
+    return np.column_stack([starts, np.minimum(starts + length, size)])[order]
 
 
 class Workspace:
@@ -82,13 +101,13 @@ class Workspace:
         self.action = Action(
             backend=kind,
             matrix=matrix,
-            series=self._series(kind, capacity),
+            series=self._series(kind, capacity, matrix),
             arnoldi=Arnoldi(
                 hessenberg=self._rows(capacity * (capacity + 1)),
                 dimensions=np.zeros(LANES, np.int64),
                 scratch=aligned_zeros(4, capacity, padded(capacity) + padded(MAX_ORDER + 2)),
                 capacity=capacity,
-                window=capacity if self.size <= 100 else 2,
+                window=capacity if self.size <= (1000 if self._row_shape else 100) else 2,
             ),
             factor=_resolvent.analyse(matrix) if kind == _action.RATIONAL else _resolvent.NO_FACTOR,
             dense=self._dense(orders) if kind == _action.VAN_LOAN else np.zeros((0, 0, 0)),
@@ -107,7 +126,7 @@ class Workspace:
             return 0
         return min(self.size, 40 if self._row_shape else 64)
 
-    def _series(self, kind: int, capacity: int) -> _series.Series:
+    def _series(self, kind: int, capacity: int, matrix: Matrix) -> _series.Series:
         length = _series.MAX_CHEBYSHEV_DEGREE if kind == _action.KRYLOV else 0
         panels = max(capacity, _series.MAX_TAYLOR_DEGREE) + 1
         return _series.Series(
@@ -117,6 +136,7 @@ class Workspace:
             squares=self._rows(self._members * team.CHUNKS_EACH),
             job=np.zeros(3),
             board=team.new_board(self._members),
+            segments=_segments(matrix, self._members),
         )
 
     def _dense(self, orders: int) -> Array:

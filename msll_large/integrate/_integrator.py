@@ -10,8 +10,7 @@ from msll_large._checks import describe_exception
 from msll_large._native.lanes import LANES, aligned_zeros, padded
 from msll_large._typing import Array, Indices
 from msll_large.expm import _action
-from msll_large.expm._backends import operator_matrix
-from msll_large.expm._matrix import Matrix
+from msll_large.expm._matrix import Matrix, csr_matrix, operator_matrix
 from msll_large.expm._workspace import Workspace
 from msll_large.integrate import _control, _stepper
 from msll_large.integrate._schedule import KEPT, SAMPLE, Schedule
@@ -72,7 +71,7 @@ def jacobian_matrix(program: Program) -> Matrix:
     if program.product:
         return operator_matrix(len(program.values), program.product)
     pattern = program.by_state
-    return Matrix(pattern.indptr, pattern.indices, np.zeros(len(pattern.indices)), 0)
+    return csr_matrix(pattern.indptr, pattern.indices)
 
 
 @dataclass
@@ -205,9 +204,10 @@ class Integrator:
         settings = np.empty(7)
         settings[_stepper.RTOL] = accuracy.rtol
         settings[_stepper.SENSITIVITY_RTOL] = accuracy.sensitivity_rtol
-        settings[_stepper.PEAK_SHARE] = 1e-14 if accuracy.relative else 0.01
+        settings[_stepper.PEAK_SHARE] = 1e-14 if accuracy.relative and not large else 0.01
         settings[_stepper.FLOOR] = 1e-4 if large else 1e-20 if accuracy.relative else 1e-9
-        settings[_stepper.BACKEND_SHARE] = 0.0 if fixed else 0.02 if large else 1e-3
+        share = 1e-3 if not large else 0.1 if accuracy.rtol > 1e-4 else 0.02
+        settings[_stepper.BACKEND_SHARE] = 0.0 if fixed else share
         settings[_stepper.FIXED_STEP] = fixed
         # The linear part cannot sense a forcing, and a long step might pass over all of it.
         settings[_stepper.MAX_STEP] = span / 16 if len(self.dynamics.program.drift) else span

@@ -20,7 +20,7 @@ from msll_large._native.jit import inlined, kernel, subroutine, with_fixed_types
 from msll_large._typing import Array, Indices
 from msll_large.expm import _action
 from msll_large.expm._action import Action
-from msll_large.expm._matrix import Matrix, row_product
+from msll_large.expm._matrix import Matrix, csr_matrix, row_product
 from msll_large.expm._terms import Terms, term_table
 from msll_large.expm._workspace import Workspace
 from msll_large.model._function import Function
@@ -66,7 +66,7 @@ def _prepare(action: Action, values: Array, order: Indices, h: float) -> int:
 
 @subroutine
 def _gather(pattern: Pattern, values: Array, sign: float, source: Array, out: Array) -> None:
-    matrix = Matrix(pattern.indptr, pattern.indices, values, 0)
+    matrix = Matrix(pattern.indptr, pattern.indices, values, pattern.indptr[:0], 0)
     for row in range(len(out)):
         out[row] += sign * row_product(matrix, row, source, 0)
 
@@ -198,13 +198,8 @@ class LinearFlow:
         )
         self._spaces, self._orders = [], []
         for each in numbered, numbered.T.tocsr():
-            indptr, indices, order = (
-                a.astype(np.uint32) for a in (each.indptr, each.indices, each.data - 1)
-            )
-            self._spaces.append(
-                Workspace(backend, Matrix(indptr, indices, np.zeros(len(order)), 0), None)
-            )
-            self._orders.append(order)
+            self._spaces.append(Workspace(backend, csr_matrix(each.indptr, each.indices), None))
+            self._orders.append((each.data - 1).astype(np.uint32))
         self._work = np.zeros(_VECTORS * size)
 
     @property

@@ -181,6 +181,7 @@ def _statistics(problem: Problem, rtol: float) -> dict[str, Any]:
         work_statistics(problem.engine.counts())
         | problem.engine.dynamics.statistics()
         | {
+            "attempts": 1,
             "sweeps": problem.sweeps,
             "linear_iterations": problem.linear_iterations,
             "intervals": sum(len(shot.node_times) for shot in problem.shots),

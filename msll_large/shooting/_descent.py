@@ -18,6 +18,8 @@ from msll_large.shooting._problem import Point
 from msll_large.shooting._shot import CARRIED, PROBES
 
 _LEAST_FRACTION = 0.005  # of a step that closes gaps; at less, they will not close
+_MOST_SHRINKING, _CLOSE_TO_ZERO = 0.7, 0.05  # shares of a parameter's value, and of its start
+_GAP_WORTH = 0.2  # of gaps in all states, against like errors in all data; the best we measured
 _NEAR = 10.0  # the length of a step near the optimum
 
 
@@ -51,7 +53,22 @@ class TrustDescent:
             near = state.stage > _region.USUAL_STAGE
             state.radius = (4 if near else 1) * math.sqrt(1 + (~unknowns.is_log).sum())
         state.radius = min(state.radius, radius)
-        return at.solve(state.scales, None, state.radius)
+        if not at.problem.is_large or at.problem.constraints:
+            return at.solve(state.scales, None, state.radius)
+        step = at.solve(state.scales, None, state.radius, self._room_keeping_signs())
+        step.restricted = True
+        return step
+
+    def _room_keeping_signs(self) -> Array:
+        """A negative rate or diffusivity makes a large trial very costly, and seldom better. So a
+        parameter changes its sign only once it has come close to zero.
+        """
+        unknowns, u, start = self._at.problem.unknowns, self._at.point.u, self._at.problem.start
+        room = unknowns.bounds - u
+        far = (u * start > _CLOSE_TO_ZERO * start**2) & ~(unknowns.is_log | unknowns.is_state)
+        room[0] = np.where(far & (u > 0), np.maximum(room[0], -_MOST_SHRINKING * u), room[0])
+        room[1] = np.where(far & (u < 0), np.minimum(room[1], -_MOST_SHRINKING * u), room[1])
+        return room
 
     def take(self, step: Step, weights: Array | None, last: bool) -> Taken | None:
         """Move by the step, or by a shorter one. None if none gains anything."""
@@ -102,7 +119,12 @@ class TrustDescent:
         at, total = self._at, self._at.missed(point.constraint_values) ** 2
         if at.last_weights is None and point.max_gap:
             count = sum(piece.gaps.size for piece in point.pieces)
-            total += dot(point.gap_squares, self._gap_units**2) * at.problem.data_count / count
+            total += (
+                dot(point.gap_squares, self._gap_units**2)
+                * _GAP_WORTH
+                * at.problem.data_count
+                / count
+            )
         return math.sqrt(total)
 
     def _size_gaps(self, step: Step) -> None:

@@ -167,19 +167,19 @@ class DirectSystem:
         units = np.linalg.norm(self.constraint_rows[:, 1:] / stiffness, axis=1)
         return np.where(units > 0, units, 1.0)
 
-    def step(self, damping: Array, scales: Array, radius: float, precision: float) -> Step:
-        """The step, within `radius` scales, bounds and constraints, when each du also costs
+    def step(
+        self, damping: Array, scales: Array, radius: float, room: Array, precision: float
+    ) -> Step:
+        """The step, within `radius` scales, its `room` and the constraints, when each du also costs
         (damping du)^2.
         """
         unknowns, point = self._problem.unknowns, self._point
-        du, moved, restricted, inside = self.reduced.solve(
-            damping, scales, radius, unknowns.bounds - point.u
-        )
+        du, moved, restricted, inside = self.reduced.solve(damping, scales, radius, room)
         if not moved < math.inf:
             raise np.linalg.LinAlgError("the linearised problem is not finite")
         step, free = Step(du, [], 0.0, 0.0, moved, restricted), du[:0]
         if self.constraint_rows is not None or not inside:
-            free = self._solve_constrained(step, self.reduced.triangle(), scales)
+            free = self._solve_constrained(step, self.reduced.triangle(), scales, room)
             step.moved = min(math.sqrt(squared(step.u / scales)), radius)
         for e, elimination in enumerate(self.eliminations):
             own = np.concatenate([[1.0], step.u[unknowns.columns[e]]])
@@ -208,9 +208,9 @@ class DirectSystem:
             step.curvature += squared(change)
         return step
 
-    def _solve_constrained(self, step: Step, triangle: Array, scales: Array) -> Array:
+    def _solve_constrained(self, step: Step, triangle: Array, scales: Array, room: Array) -> Array:
         """Put the constrained solution into `step`, and return the freedoms' coordinates."""
-        count, room = len(step.u), self._problem.unknowns.bounds - self._point.u
+        count = len(step.u)
         rows = np.zeros((0, 1 + count)) if self.constraint_rows is None else self.constraint_rows
         equal = self.is_equality if len(rows) else np.zeros(0, bool)
         side, bounded = np.nonzero(np.isfinite(room))

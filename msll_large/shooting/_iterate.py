@@ -130,10 +130,17 @@ class Iterate:
             noise**2,
         )
 
-    def solve(self, scales: Array, damping: Array | None = None, radius: float = math.inf) -> Step:
-        """The step within `radius` scales, when each du also costs (damping du)^2."""
+    def solve(
+        self,
+        scales: Array,
+        damping: Array | None = None,
+        radius: float = math.inf,
+        room: Array | None = None,
+    ) -> Step:
+        """The step within `radius` scales, and the bounds, when du also costs (damping du)^2."""
         damping = self._floor if damping is None else np.hypot(self._floor, damping)
-        step: Step = self.system.step(damping, scales, radius, 0.1 * self.tol * self.noise)
+        room = self.problem.unknowns.bounds - self.point.u if room is None else room
+        step: Step = self.system.step(damping, scales, radius, room, 0.1 * self.tol * self.noise)
         return step
 
     def trial(self, step: Step, fraction: float, follow: bool = False) -> Point | None:

@@ -193,9 +193,11 @@ class IterativeSystem:
         self._problem.linear_iterations += solution.iterations
         return solution
 
-    def step(self, damping: Array, scales: Array, radius: float, precision: float) -> Step:
+    def step(
+        self, damping: Array, scales: Array, radius: float, room: Array, precision: float
+    ) -> Step:
         """Unknowns that would cross a bound are held there, and the rest solved for again."""
-        point, count, (lower, upper) = self._point, self._count, self._problem.unknowns.bounds
+        point, count, (lower, upper) = self._point, self._count, room
         prior = (np.zeros(0), sp.csr_array((0, count))) if point.prior is None else point.prior
         residuals, x = np.concatenate([self._residuals, prior[0]]), np.zeros(len(self._diagonal))
 
@@ -203,15 +205,15 @@ class IterativeSystem:
             change, nodes = self._forward(x, closing=True)
             return np.concatenate([change, prior[1] @ x[:count]]), nodes
 
-        held = (point.u <= lower) | (point.u >= upper)
+        held = (lower >= 0) | (upper <= 0)
         if held.any():
             gradient = self._backward(self._residuals)[:count] + prior[0] @ prior[1]
-            held &= np.where(point.u <= lower, gradient > 0, gradient < 0)
+            held &= np.where(lower >= 0, gradient > 0, gradient < 0)
         for _ in range(5):
             offset = effect(x)[0] if self._joined or x.any() else 0.0
             solution = self.solve(damping, held, -(residuals + offset), 0.0, _FORCING, precision)
             wanted = x[:count] + solution.x[:count]
-            allowed = np.clip(wanted, lower - point.u, upper - point.u)
+            allowed = np.clip(wanted, lower, upper)
             if (allowed == wanted).all():
                 break
             held |= allowed != wanted

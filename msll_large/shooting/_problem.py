@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from msll_large._typing import Array
 from msll_large.integrate._integrator import LARGE, Accuracy, IntegrationError, typical_sizes
 from msll_large.integrate._linear_flow import LinearFlow
 from msll_large.linalg._blocks import EXACT
-from msll_large.linalg._vectors import squared
+from msll_large.linalg._vectors import product, squared
 from msll_large.shooting import _nodes
 from msll_large.shooting._data import Data
 from msll_large.shooting._engine import Engine
@@ -174,6 +174,18 @@ class Problem:
         constraints = [each(piece) for each, piece in zip(self.constraints, pieces, strict=False)]
         return self.weigh(
             Point(u, pieces, accuracy, self.priors(u) if self.priors else None, constraints)
+        )
+
+    def extrapolate(self, point: Point, du: Array, moves: list[Array]) -> Point:
+        """The point after a short step, to first order, from carried columns and without gaps."""
+        u, pieces = self.unknowns.clip(point.u + du), []
+        for shot, piece, move in zip(self.shots, point.pieces, moves, strict=True):
+            rows = piece.errors.rows.copy()
+            rows[:, 0] += product(rows[:, 2:], du[shot.columns])
+            inputs, errors = shot.inputs(u, point.accuracy), piece.errors._replace(rows=rows)
+            pieces.append(replace(piece, inputs=inputs, nodes=piece.nodes + move, errors=errors))
+        return self.weigh(
+            Point(u, pieces, point.accuracy, self.priors(u) if self.priors else None, [])
         )
 
     def weigh(self, point: Point, information: bool = False) -> Point:

@@ -34,7 +34,7 @@ _SENSITIVITY_ERROR = 0.01
 
 
 def first_rtol(problem: Problem) -> float:
-    return problem.setup.rtol or (5e-3 if problem.is_large else 1e-3)
+    return problem.setup.rtol or (2e-2 if problem.is_large else 1e-3)
 
 
 class Search(Iterate):
@@ -146,17 +146,39 @@ class Search(Iterate):
         state, problem, weights = self.state, self.problem, self.last_weights
         self._recalibrate()
         step, point = self._descent.propose(weights, last=True), self.point
+        self._finish_linearly(step)
         if self.length(step) < 3 * self.tol or state.stalls >= _STALLS:
             self._test_convergence(step)
             if self.point is not point:
                 return
         final = self.final_rtol
-        wanted = (0.02 if problem.is_large else 0.001) * math.sqrt(step.curvature) / problem.signal
+        wanted = (0.05 if problem.is_large else 0.001) * math.sqrt(step.curvature) / problem.signal
         state.rtol = max(min(state.rtol, wanted), final) if wanted > 4 * final else final
         if not self._take(step, weights, last=True):
             if state.stalls >= _STALLS or self._descent.violation(self.point) > 10 * self.noise:
                 raise Stop("stalled")
             state.stalls = _STALLS
+
+    def _finish_linearly(self, step: Step) -> None:
+        """Spare a large fit its last sweep. Where steps shrink so fast that the one after this
+        would be far under `tol`, this one is applied to the linearised trajectory.
+        """
+        problem, point, length = self.problem, self.point, self.length(step)
+        simple = (
+            problem.is_large
+            and problem.layout == CARRIED
+            and not (point.max_gap or point.constraints)
+        )
+        shrinking = length / self.state.last_length
+        if not simple or problem.noise_matters or point.accuracy.rtol > 2 * self.final_rtol:
+            return
+        if self.tol < length < 10 * self.tol and 0 < shrinking < 0.05:
+            step = self.solve(self.natural_scales)
+            if self.length(step) < 1.1 * length and step.moved < 0.01:
+                self.point, self.last_step = problem.extrapolate(point, step.u, step.nodes), step
+                self.state.iterations += 1
+                self._report(self, length, 1.0, math.inf)
+                raise Stop("converged")
 
     def _recalibrate(self) -> None:
         """Follow the noise estimates, and after a long step the states' sizes and growth."""

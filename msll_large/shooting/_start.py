@@ -102,16 +102,12 @@ def _drawn_to_data(problem: Problem, accuracy: Accuracy) -> Point:
     return problem.evaluate(u, nodes, accuracy)
 
 
-def refine(problem: Problem, point: Point, everywhere: bool = False) -> Point:
+def refine(problem: Problem, point: Point) -> Point:
     """Split the intervals across which perturbations grow too much, on the present trajectory."""
     nodes, placed = point.nodes, [shot.node_times for shot in problem.shots]
     try:
         for e, (shot, piece) in enumerate(zip(problem.shots, point.pieces, strict=True)):
-            chosen = (
-                np.arange(len(nodes[e]))
-                if everywhere
-                else _nodes.overgrown(piece, problem.state_sizes)
-            )
+            chosen = _nodes.overgrown(piece, problem.state_sizes)
             if len(chosen) and len(nodes[e]) < 4 * len(shot.data.times):
                 new = _nodes.midpoints(shot, chosen)
                 schedule = shot.schedule_for(new[:0], new)
