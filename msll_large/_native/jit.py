@@ -12,6 +12,7 @@ import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -38,7 +39,10 @@ def _digest(module_name: str) -> str:
     numba checks only a kernel's own file, and would keep a caller whose callee has changed.
     """
     module = sys.modules[module_name]
-    homes = {str(getattr(value, "__module__", "")) for value in vars(module).values()}
+    homes = {
+        str(getattr(value, "__name__" if isinstance(value, ModuleType) else "__module__", ""))
+        for value in vars(module).values()
+    }
     digest = hashlib.sha256(Path(str(module.__file__)).read_bytes())
     for home in sorted(homes - {module_name}):
         if home.startswith(_PACKAGE + "."):
