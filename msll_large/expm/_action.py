@@ -34,6 +34,7 @@ PRODUCTS, USES = range(2)
 STATE_SIZE, COUNTS_SIZE = HELD + MAX_OUTPUTS, USES + 6
 
 _MAX_CHEBYSHEV_ABSCISSA = 25.0
+_ARNOLDI_MARGIN = 0.03
 
 
 class Action(NamedTuple):
@@ -183,6 +184,8 @@ def apply(
                 action.counts[PRODUCTS] -= products
                 state[METHOD], state[CHEBYSHEV_PAUSE] = ARNOLDI, 16
         if state[METHOD] != CHEBYSHEV:
+            # Its errors are rough, unlike a series', and a stiff scheme magnifies them.
+            tolerance = _ARNOLDI_MARGIN * tolerance + 1e-13
             # Substeps far shorter than the norm explains are a sign that a shorter step is needed.
             substeps = 10 + int(min(h * radius / 4, MAX_SUBSTEPS)) if radius else MAX_SUBSTEPS
             products = arnoldi(

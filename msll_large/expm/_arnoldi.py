@@ -192,6 +192,8 @@ def _substep(
 
     `length` is the norm of w. The exponential itself is held to `tolerance` relative to its
     result, which may have decayed; the higher orders to the absolute error `allowed`.
+    With shift-and-invert, a lane that has converged keeps its coefficients and retires, as a
+    larger space may bring it a spurious Ritz value.
     """
     tau, end, row = stop - start, terms[-1].fraction, space.scratch[3]
     lowest = terms[0].order
@@ -199,19 +201,17 @@ def _substep(
         lowest = min(lowest, term.order)
     judged = lowest if stop == end else 0
     orders = max(highest_order(terms), judged + 2)
-    clear(series.coefficients, 0, coefficient_row(count, 0))
+    if not inverted:
+        clear(series.coefficients, 0, coefficient_row(count, 0))
     worst = 0.0
     for index in range(lane_count(series.panels)):
         m = min(count, space.dimensions[index])
         if m == 0 or lane(length, index) == 0.0:
             continue
         norm = _project(space, index, m, inverted)
-        if not norm < 1e200:
-            return np.inf
-        top_row(space.scratch, m, tau, norm, orders, 1, row)
+        top_row(space.scratch, m, tau, norm if norm < 1e200 else 0.0, orders, 1, row)
         result = 0.0
         for j in range(m):
-            _add(series, j, _NEXT, index, _phi(row, m, 0, j))
             result += _phi(row, m, 0, j) ** 2
         below = lane(load(space.hessenberg, (m - 1) * (space.capacity + 1) + m), index)
         error = 0.0
@@ -221,9 +221,17 @@ def _substep(
             error = (error + _ROUNDOFF) / (lane(tolerance, index) * np.sqrt(result))
         else:
             error *= lane(length / allowed, index) / INVERSE_FACTORIAL[judged]
-        if not (error <= 1.0 and result < np.inf):
-            return error if error > 1.0 else np.inf
+        if not (error < np.inf and result < np.inf and norm < 1e200):
+            error = np.inf
         worst = max(worst, error)
+        if error > 1.0:
+            if inverted:
+                continue
+            return error
+        if inverted:
+            space.dimensions[index] = 0
+        for j in range(m):
+            _add(series, j, _NEXT, index, _phi(row, m, 0, j))
 
         held = stop
         for position in range(len(terms) - 1, -1, -1):
@@ -270,6 +278,7 @@ def arnoldi(
         clear(out, output * stride, size)
     allowed = tolerance * root(_squared_norm(w))
     length = zero + 1.0
+    clear(series.coefficients, 0, coefficient_row(space.capacity, 0))
     start, end, reach, products = 0.0, terms[-1].fraction, np.inf, 1
     for _ in range(substeps):
         for index in range(len(space.dimensions)):
@@ -281,7 +290,7 @@ def arnoldi(
         # Grow the space until it serves, testing as often as a test's cost warrants. Once it is
         # full, shorten the substep instead.
         stop = end if start + reach >= end else start + reach
-        m, goal, error = 0, 4 if stop == end else space.capacity, np.inf
+        m, goal, error = 0, 4 - 2 * inverted if stop == end else space.capacity, np.inf
         for _ in range(space.capacity + 60):
             alive = 0
             for index in range(lane_count(panels)):

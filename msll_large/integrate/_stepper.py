@@ -122,7 +122,11 @@ def phi(
         norm = h * _weighted_norm(stepper, source, group)
         if not largest(norm) < np.inf:
             return False
-        tolerance = share / (norm + max(10.0 * share, 1e-3)) + 1e-14
+        tolerance = share / (norm + max(10.0 * share, 1e-3))
+        if group == 0 and stepper.groups > 2:
+            # The state's errors disturb every column's J, and its digits now cost little.
+            tolerance = with_lane(tolerance, 0, 1e-5 * lane(tolerance, 0))
+        tolerance += 1e-14
         panel = source[group * size : (group + 1) * size]
         out = stepper.work[first_out * rows + group * size :]
         if not apply(action, panel, terms, group == 0, h, tolerance, out, rows):
