@@ -64,13 +64,12 @@ def test_rikitake_with_fewer_intervals(intervals, least):
 
 
 @pytest.mark.parametrize("name", BOUNDS)
-def test_intervals_cover_the_truth(name, record_property):
+def test_intervals_cover_the_truth(name):
     covered = []
     for seed in range(40):
         workload = getattr(workloads, name)(seed)
         lower, upper = fit(workload).confint().T
         covered.append((lower < workload.p_true) & (workload.p_true < upper))
-    record_property("coverage", np.mean(covered))
     assert np.mean(covered) >= 0.88  # 2.5 binomial deviations under 0.95
 
 

@@ -260,7 +260,7 @@ def test_lognormal_noise_survives_a_start_that_predicts_zero():
 
 
 @pytest.mark.filterwarnings("ignore::msll_large.FitWarning")
-def test_intervals_cover_under_correlated_noise_where_naive_ones_do_not(record_property):
+def test_intervals_cover_under_correlated_noise_where_naive_ones_do_not():
     t = np.linspace(0, 5, 150)
     root = np.linalg.cholesky(0.05**2 * np.exp(-np.abs(t[:, None] - t) / 0.2))
     noises = [ms.Noise(correlation_time=0.2), ms.Noise(correlation_time="estimate"), None]
@@ -270,7 +270,6 @@ def test_intervals_cover_under_correlated_noise_where_naive_ones_do_not(record_p
         for i, noise in enumerate(noises):
             lower, upper = ms.fit(DECAY, ms.Experiment(t, z, noise=noise), [0.6]).confint()[0]
             covered[i] += (lower < 0.5 < upper) / 200
-    record_property("coverage", covered)
     assert 0.91 <= covered[0] <= 0.98
     assert 0.88 <= covered[1] <= 0.98  # the error of the estimated time is not counted
     assert covered[2] < 0.7

@@ -24,7 +24,7 @@ def classic(data_dir):
 
 
 @pytest.fixture
-def check(record_property):
+def check():
     def compare(result, reference, estimate=None, stderr=None):
         assert result.success, result.message
         estimate = result.p if estimate is None else estimate
@@ -35,7 +35,6 @@ def check(record_property):
             np.abs((estimate - reference["estimate"]) / expected).max(),
             np.abs(stderr / expected - 1).max(),
         )
-        record_property("misses", misses)
         np.testing.assert_array_less(misses, [1e-3, 0.1, 0.02])
         assert result.dof == reference["dof"]
 

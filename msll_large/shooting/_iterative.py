@@ -235,5 +235,5 @@ class IterativeSystem:
         """One column of the inverse Hessian by u; NaN if the iteration does not converge."""
         load = np.zeros(len(self._diagonal))
         load[index] = 1.0
-        solution = self.solve(damping, held, np.zeros(0), load, 0.04, 0.0)
+        solution = self.solve(damping, held, np.zeros(0), load, 0.02, 0.0)
         return solution.x[: self._count] * (1.0 if solution.converged else np.nan)

@@ -42,6 +42,7 @@ class Search(Iterate):
         super().__init__(problem, point, state)
         self.last_step: Step | None = None  # the one that showed convergence
         self.unmet: Array | None = None  # the values of constraints that could not be met
+        self._ever_met: Any = False  # so that a failure names the constraints that never were
         natural = problem.setup.options.damping == "natural"
         self._descent = NaturalDescent(self) if natural else TrustDescent(self)
         several = any(len(shot.node_times) > 1 for shot in problem.shots)
@@ -69,17 +70,19 @@ class Search(Iterate):
                 self._last_stage_iteration()
             raise Stop("stalled")
         except Stop as stop:
-            values, constrained = self.point.constraint_values, self.gap_weight == math.inf
+            values: Any = self.point.constraint_values
+            constrained = self.gap_weight == math.inf
             if (
                 stop.status in ("stalled", "max_iter")
                 and constrained
                 and self.missed(values) > self.noise
             ):
-                self.unmet = values
+                never = np.where(self._ever_met, 0.0, values)
+                self.unmet = never if self.missed(never) > self.noise else values
                 hopeless = stop.status == "stalled" or self.state.iterations >= 100
                 return Stop("infeasible") if hopeless else stop
             return stop
-        except np.linalg.LinAlgError as error:
+        except (np.linalg.LinAlgError, OverflowError) as error:
             return Stop("singular", str(error))
 
     def _take(self, step: Step, weights: Array | None, last: bool) -> bool:
@@ -146,6 +149,9 @@ class Search(Iterate):
         state, problem, weights = self.state, self.problem, self.last_weights
         self._recalibrate()
         step, point = self._descent.propose(weights, last=True), self.point
+        if (values := point.constraint_values) is not None:
+            met = np.where(self.system.is_equality, values == 0, values >= 0)
+            self._ever_met = met | self._ever_met
         self._finish_linearly(step)
         if self.length(step) < 3 * self.tol or state.stalls >= _STALLS:
             self._test_convergence(step)
@@ -169,10 +175,9 @@ class Search(Iterate):
             and problem.layout == CARRIED
             and not (point.max_gap or point.constraints)
         )
-        shrinking = length / self.state.last_length
         if not simple or problem.noise_matters or point.accuracy.rtol > 2 * self.final_rtol:
             return
-        if self.tol < length < 10 * self.tol and 0 < shrinking < 0.05:
+        if self.tol < length < 10 * self.tol and 20 * length < self.state.last_length < math.inf:
             step = self.solve(self.natural_scales)
             if self.length(step) < 1.1 * length and step.moved < 0.01:
                 self.point, self.last_step = problem.extrapolate(point, step.u, step.nodes), step
