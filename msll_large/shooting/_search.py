@@ -8,6 +8,7 @@ tolerance follows the steps down.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
