@@ -135,7 +135,7 @@ def casadi_multiple(w: Workload, step: float = 0.05) -> Solve:
     guess = np.zeros((len(t), d))
     guess[:, w.observed] = np.r_[w.z[:offset], w.z]
     start = np.r_[w.p_start, guess.ravel()]
-    return lambda: np.ravel(solver(x0=start, lbg=0, ubg=0)["x"])[:q]
+    return lambda: solver(x0=start, lbg=0, ubg=0)["x"].full().ravel()[:q]
 
 
 def casadi_cvodes(w: Workload, linear: str = "gmres", rtol: float = RTOL) -> Solve:

@@ -22,7 +22,7 @@ from msll_large._native.jit import intrinsic
 from msll_large._typing import Array
 
 LANES = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INT = ir.IntType(32)
 
 
@@ -31,13 +31,13 @@ class _LanesType(types.Type):
         super().__init__(name="Lanes")
 
 
-_lanes = _LanesType()
+LANES_TYPE = _LanesType()
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, VECTOR)
 
 
 def padded(count: int) -> int:
@@ -73,29 +73,29 @@ def from_block(block: Array) -> Array:
 
 
 def _spread(context: Any, builder: Any, value: Any, value_type: Any) -> Any:
-    if value_type == _lanes:
+    if value_type == LANES_TYPE:
         return value
     scalar = context.cast(builder, value, value_type, types.float64)
-    first = builder.insert_element(ir.Constant(_VECTOR, None), scalar, _INT(0))
+    first = builder.insert_element(ir.Constant(VECTOR, None), scalar, _INT(0))
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INT, LANES), None))
 
 
-def _row_pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def row_pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     array_type, row_type = signature.args[:2]
     data = context.make_array(array_type)(context, builder, args[0]).data
     if array_type.ndim > 1:
-        data = builder.bitcast(data, _VECTOR.as_pointer())
+        data = builder.bitcast(data, VECTOR.as_pointer())
     return builder.gep(data, [context.cast(builder, args[1], row_type, types.intp)], inbounds=True)
 
 
 def _element(array: Any) -> Any:
-    return _lanes if array.ndim > 1 else types.float64
+    return LANES_TYPE if array.ndim > 1 else types.float64
 
 
 @intrinsic
 def load(typing_context: Any, array: Any, row: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_row_pointer(context, builder, signature, args), align=8)
+        return builder.load(row_pointer(context, builder, signature, args), align=8)
 
     return _element(array)(array, row), generate
 
@@ -104,7 +104,7 @@ def load(typing_context: Any, array: Any, row: Any) -> Any:
 def store(typing_context: Any, array: Any, row: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         item = _spread(context, builder, args[2], value) if array.ndim > 1 else args[2]
-        builder.store(item, _row_pointer(context, builder, signature, args), align=8)
+        builder.store(item, row_pointer(context, builder, signature, args), align=8)
 
     return types.none(array, row, value), generate
 
@@ -122,7 +122,7 @@ def filled(typing_context: Any, like: Any, value: Any) -> Any:
 @intrinsic
 def lane(typing_context: Any, row: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.extract_element(*args) if row == _lanes else args[0]
+        return builder.extract_element(*args) if row == LANES_TYPE else args[0]
 
     return types.float64(row, types.intp), generate
 
@@ -132,7 +132,7 @@ def with_lane(typing_context: Any, row: Any, index: Any, value: Any) -> Any:
     """`row` with one lane replaced."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.insert_element(args[0], args[2], args[1]) if row == _lanes else args[2]
+        return builder.insert_element(args[0], args[2], args[1]) if row == LANES_TYPE else args[2]
 
     return row(row, types.intp, types.float64), generate
 
@@ -148,7 +148,7 @@ def lane_count(typing_context: Any, array: Any) -> Any:
 @intrinsic
 def root(typing_context: Any, row: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        name = f"llvm.sqrt.v{LANES}f64" if row == _lanes else "llvm.sqrt.f64"
+        name = f"llvm.sqrt.v{LANES}f64" if row == LANES_TYPE else "llvm.sqrt.f64"
         kind = ir.FunctionType(args[0].type, [args[0].type])
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
@@ -160,7 +160,7 @@ def largest(typing_context: Any, row: Any) -> Any:
     """The largest lane; NaN if any lane is."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if row != _lanes:
+        if row != LANES_TYPE:
             return args[0]
         value = args[0]
         for shift in (4, 2, 1):
@@ -202,11 +202,11 @@ def _define_arithmetic(instruction: str, *operators: Any) -> None:
         return getattr(builder, instruction)(a, b, flags=("contract",))
 
     def typer(left: Any, right: Any) -> Any:
-        return _lanes if _lanes in (left, right) else None
+        return LANES_TYPE if LANES_TYPE in (left, right) else None
 
     for each in operators:
         type_callable(each)(lambda context: typer)
-        for pair in (_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes):
+        for pair in (LANES_TYPE, LANES_TYPE), (LANES_TYPE, types.Number), (types.Number, LANES_TYPE):
             lower_builtin(each, *pair)(generate)
 
 

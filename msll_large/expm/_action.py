@@ -121,7 +121,7 @@ def _held_row(dense: Array, state: Array, fraction: float) -> int:
                 store(row, at, load(dense[2 + slot], at))
             square(row, size, orders, width, dense[2])
         else:
-            top_row(dense, size, fraction * state[STEP], state[RADIUS], orders, width, row)
+            top_row(dense, size, size, fraction * state[STEP], state[RADIUS], orders, width, row)
         state[HELD + slot] = fraction
     return 3 + slot
 
@@ -138,9 +138,8 @@ def _apply_dense(
         if term.fraction != fraction or term.order != order:
             fraction, order = term.fraction, term.order
             row = action.dense[_held_row(action.dense, action.state, fraction)]
-            matmul(
-                row, column_of(order, size, LANES * groups_of(size)), size, source, product, 1, 1
-            )
+            offset = column_of(order, size, LANES * groups_of(size))
+            matmul(row, offset, size, size, source, product, 1, 1)
         weight = scale * weight_of(term, source, lead)
         for i in range(size):
             value = load(product, i) + load(source, i) if order == 0 else load(product, i)

@@ -12,6 +12,7 @@ When the basis is full the time is cut into substeps. As T^k phi_k(TA) v is the 
 so one space, that of w, serves every term.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,16 @@ from msll_large._native.lanes import (
     root,
     store,
     with_lane,
+)
+from msll_large._native.runs import (
+    copy,
+    inner,
+    load_run,
+    per_column,
+    run_length,
+    set_scaled,
+    store_run,
+    zero_run,
 )
 from msll_large._typing import Array, Indices
 from msll_large.expm._matrix import Matrix, multiply
@@ -59,14 +70,6 @@ class Arnoldi(NamedTuple):
 
 
 @inlined
-def _squared_norm(panel: Array) -> Row:
-    total = filled(panel, 0.0)
-    for row in range(len(panel)):
-        total += load(panel, row) * load(panel, row)
-    return total
-
-
-@inlined
 def _normalise(space: Arnoldi, panel: Array, norm: Row, floor: Row, dimension: int) -> None:
     """Scale to unit length. A lane whose norm is at its floor has broken down, and is zeroed."""
     inverse = 1.0 / norm
@@ -74,8 +77,7 @@ def _normalise(space: Arnoldi, panel: Array, norm: Row, floor: Row, dimension: i
         if lane(norm, index) <= lane(floor, index):
             inverse = with_lane(inverse, index, 0.0)
             space.dimensions[index] = min(space.dimensions[index], dimension)
-    for row in range(len(panel)):
-        store(panel, row, inverse * load(panel, row))
+    set_scaled(panel, inverse, panel)
 
 
 @subroutine
@@ -84,17 +86,17 @@ def _orthogonalise(space: Arnoldi, panels: Array, size: int, j: int, window: int
     new, column = panels[(j + 1) * size : (j + 2) * size], j * (space.capacity + 1)
     first = max(0, j + 1 - window)
     clear(space.hessenberg, column, first)
-    dot = removed = filled(panels, 0.0)
-    for row in range(size):
-        dot += load(new, row) * load(panels, first * size + row)
+    dot, removed = inner(new, panels[first * size :]), filled(panels, 0.0)
     for i in range(first, j + 1):
         store(space.hessenberg, column + i, dot)
         removed += dot * dot
-        share, dot = dot, filled(panels, 0.0)
-        for row in range(size):
-            rest = load(new, row) - share * load(panels, i * size + row)
-            store(new, row, rest)
-            dot += rest * load(panels, (i + 1) * size + row)  # at the last, its own square
+        total = zero_run()
+        for row in range(0, size, run_length(panels)):
+            left = size - row
+            rest = load_run(new, row, left) - dot * load_run(panels, i * size + row, left)
+            store_run(new, row, left, rest)
+            total += rest * load_run(panels, (i + 1) * size + row, left)  # at the last, its square
+        dot = per_column(panels, total)
     store(space.hessenberg, column + j + 1, root(dot))
     _normalise(space, new, root(dot), _BREAKDOWN * root(removed), j + 1)
 
@@ -209,7 +211,8 @@ def _substep(
         if m == 0 or lane(length, index) == 0.0:
             continue
         norm = _project(space, index, m, inverted)
-        top_row(space.scratch, m, tau, norm if norm < 1e200 else 0.0, orders, 1, row)
+        band = m if inverted else max(space.window - 1, 1)
+        top_row(space.scratch, m, band, tau, norm if norm < 1e200 else 0.0, orders, 1, row)
         result = 0.0
         for j in range(m):
             result += _phi(row, m, 0, j) ** 2
@@ -240,7 +243,7 @@ def _substep(
                 continue
             if term.fraction < held:
                 held = term.fraction
-                top_row(space.scratch, m, held - start, norm, orders, 1, row)
+                top_row(space.scratch, m, band, held - start, norm, orders, 1, row)
             weight = lane(weight_of(term, series.panels, lead) * length, index)
             for k in range(min(term.order, 1), term.order + 1):
                 share = weight * INVERSE_FACTORIAL[term.order - k] / term.fraction**term.order
@@ -248,6 +251,18 @@ def _substep(
                 for j in range(m if share else 0):
                     _add(series, j, term.output, index, share * _phi(row, m, k, j))
     return worst
+
+
+@inlined
+def _growth(m: int, error: float, tested: int, former: float, effort: float) -> int:
+    """How many vectors to add before the next test, which was `former` at dimension `tested`.
+
+    Tests and surplus products are to cost alike, unless the errors' trend says that fewer do.
+    """
+    count = min(math.sqrt(m * (m**3 + 500) / (2 * effort)), m / 2)
+    if error < former < np.inf:
+        count = min(count, 0.9 + (m - tested) * math.log(error) / math.log(former / error))
+    return max(int(count), 1)
 
 
 @subroutine
@@ -272,18 +287,17 @@ def arnoldi(
     window = space.capacity if inverted else space.window
     effort = (len(factor.values) if inverted else len(matrix.values)) + 8 * size
     w, zero = panels[:size], filled(panels, 0.0)
-    for row in range(size):
-        store(w, row, load(source, row))
+    copy(w, source)
     for output in range(outputs):
         clear(out, output * stride, size)
-    allowed = tolerance * root(_squared_norm(w))
+    allowed = tolerance * root(inner(w, w))
     length = zero + 1.0
     clear(series.coefficients, 0, coefficient_row(space.capacity, 0))
     start, end, reach, products = 0.0, terms[-1].fraction, np.inf, 1
     for _ in range(substeps):
         for index in range(len(space.dimensions)):
             space.dimensions[index] = space.capacity + 1
-        norm = root(_squared_norm(w))
+        norm = root(inner(w, w))
         length *= norm
         _normalise(space, w, norm, zero, 0)
 
@@ -291,6 +305,7 @@ def arnoldi(
         # full, shorten the substep instead.
         stop = end if start + reach >= end else start + reach
         m, goal, error = 0, 4 - 2 * inverted if stop == end else space.capacity, np.inf
+        tested, former = 0, 0.0
         for _ in range(space.capacity + 60):
             alive = 0
             for index in range(lane_count(panels)):
@@ -314,7 +329,8 @@ def arnoldi(
             if error <= 1.0:
                 break
             if m < alive:
-                goal = m + max(1, min(m // 2, 2 * lane_count(panels) * m**3 // effort))
+                goal = m + _growth(m, error, tested, former, effort)
+                tested, former = m, error
             elif inverted:
                 return -products
             else:
@@ -322,12 +338,13 @@ def arnoldi(
         if not (error <= 1.0 and stop > start):
             return -products
 
-        for row in range(size):
+        for row in range(0, size, run_length(panels)):
             for output in range(outputs):
-                at = output * stride + row
-                store(out, at, load(out, at) + scale * combine(series, m, output, row, size))
+                at, left = output * stride + row, size - row
+                total = scale * combine(series, m, output, row, size)
+                store_run(out, at, left, load_run(out, at, left) + total)
             if stop < end:
-                store(w, row, combine(series, m, _NEXT, row, size))
+                store_run(w, row, size - row, combine(series, m, _NEXT, row, size))
         if stop == end:
             return products
         reach = (stop - start) * min(0.95 * (error + 1e-30) ** (-2.0 / (m + 2)), 3.0)

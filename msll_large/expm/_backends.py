@@ -10,9 +10,9 @@ import scipy.sparse as sp
 from msll_large._memory import require_memory
 from msll_large._native.callback import Callback, array_at
 from msll_large._native.lanes import LANES, from_block, to_block
-from msll_large._typing import Array
+from msll_large._typing import Array, Indices
 from msll_large.expm import _action
-from msll_large.expm._matrix import Matrix, csr_matrix, operator_matrix
+from msll_large.expm._matrix import Matrix, csr_matrix, evened, operator_matrix
 from msll_large.expm._terms import MAX_ORDER, term_table
 from msll_large.expm._workspace import COMPILED, Workspace
 
@@ -85,7 +85,7 @@ class Compiled:
         size, sign = J.shape[0], -1.0 if h < 0 else 1.0
         if self.name != "krylov" and not sp.issparse(J):
             J = as_dense(J)
-        spaces: dict[bool, tuple[Workspace, Callback | None]] = {}
+        spaces: dict[bool, tuple[Workspace, Callback | None, Indices | None]] = {}
         run = _action.arnoldi_once if self.name == "krylov" else _action.apply_once
 
         def phi(V: Array, k: int) -> Array:
@@ -102,11 +102,12 @@ class Compiled:
             wide = V.shape[1] >= _PANELS_PAY
             if wide not in spaces:
                 matrix, callback = _as_matrix(J, sign, (size, LANES) if wide else (size,))
-                columns = LANES if wide else None
-                spaces[wide] = Workspace(self.name, matrix, columns, orders=MAX_ORDER), callback
-            space, callback = spaces[wide]
+                matrix, order = evened(matrix) if self.name == "krylov" else (matrix, None)
+                space = Workspace(self.name, matrix, LANES if wide else None, orders=MAX_ORDER)
+                spaces[wide] = space, callback, order
+            space, callback, order = spaces[wide]
             peaks = np.abs(V).max(axis=0)  # so that no square overflows or vanishes
-            unit = V / np.where(peaks > 0, peaks, 1.0)
+            unit = (V if order is None else V.take(order, axis=0)) / np.where(peaks > 0, peaks, 1.0)
             panels = to_block(unit) if wide else np.ascontiguousarray(unit.T)
             out, terms = np.empty_like(panels), term_table((0, 1.0, k, 1.0, 1.0))
             for source, target in zip(panels, out, strict=True):
@@ -116,7 +117,10 @@ class Compiled:
                         f"t = {h:g}. The result may overflow, or |tA| is too large for it: try "
                         "a looser tol, a shorter t or another backend."
                     )
-            return (from_block(out)[:, : V.shape[1]] if wide else out.T) * peaks
+            result = (from_block(out)[:, : V.shape[1]] if wide else out.T) * peaks
+            if order is not None:
+                result[order] = result.copy()
+            return result
 
         return phi
 
@@ -124,7 +128,7 @@ class Compiled:
 def _as_matrix(J: Any, sign: float, shape: tuple[int, ...]) -> tuple[Matrix, Callback | None]:
     if sp.issparse(J) or isinstance(J, np.ndarray):
         J = J if sp.issparse(J) and J.format == "csr" else sp.csr_array(J)
-        values = np.multiply(J.data, sign, dtype=float)
+        values = np.require(J.data if sign > 0 else np.negative(J.data, dtype=float), float, "CW")
         return csr_matrix(J.indptr, J.indices, values), None
 
     def product(_: int, source: int, target: int) -> None:

@@ -12,6 +12,7 @@ from msll_large.expm._terms import Row
 
 _BALANCING_PASSES = 4
 _FEWEST_STENCIL_ROWS = 16
+_FEWEST_EVENED_ROWS = 200
 
 
 class Matrix(NamedTuple):
@@ -23,15 +24,47 @@ class Matrix(NamedTuple):
     product: int  # 0, or a callback (0, source address, target address) that replaces the arrays
 
 
+def _unsigned(indices: Indices) -> Indices:
+    shared = indices.view(np.uint32) if indices.dtype == np.int32 else indices
+    return np.require(shared, np.uint32, "CW")
+
+
 def csr_matrix(indptr: Indices, indices: Indices, values: Array | None = None) -> Matrix:
     """Without `values`, there is room for them."""
-    indptr, indices = indptr.astype(np.uint32, copy=False), indices.astype(np.uint32, copy=False)
+    indptr, indices = _unsigned(indptr), _unsigned(indices)
     stencils = np.zeros(len(indptr) // 4 + 1, np.uint32)
     if len(indptr) > _FEWEST_STENCIL_ROWS:
         _find_stencils(indptr, indices, stencils)
     return Matrix(
         indptr, indices, np.zeros(len(indices)) if values is None else values, stencils, 0
     )
+
+
+def evened(matrix: Matrix) -> tuple[Matrix, Indices | None]:
+    """An irregular matrix with its rows and columns in order of the rows' lengths, and that order.
+
+    Rows of one length run abreast, and without mispredicted branches. A grid is left as it is.
+    """
+    size, entries = len(matrix.indptr) - 1, len(matrix.values)
+    if size < _FEWEST_EVENED_ROWS or 8 * int(matrix.stencils.sum()) >= entries:
+        return matrix, None
+    order = np.minimum(np.diff(matrix.indptr), 2**16 - 1).astype(np.uint16).argsort(kind="stable")
+    indptr, indices, values = (np.empty_like(each) for each in matrix[:3])
+    renumbered = Matrix(indptr, indices, values, np.zeros_like(matrix.stencils), 0)
+    _renumber(matrix, order, np.empty(size, np.uint32), renumbered)
+    return renumbered, order
+
+
+@kernel
+def _renumber(matrix: Matrix, order: Indices, rank: Indices, out: Matrix) -> None:
+    for i in range(len(order)):
+        rank[order[i]] = i
+    at = out.indptr[0] = np.uint64(0)
+    for i, row in enumerate(order):
+        for entry in range(matrix.indptr[row], matrix.indptr[row + 1]):
+            out.indices[at], out.values[at] = rank[matrix.indices[entry]], matrix.values[entry]
+            at += np.uint64(1)
+        out.indptr[i + 1] = at
 
 
 def operator_matrix(size: int, product: int) -> Matrix:

@@ -13,6 +13,7 @@ import numpy as np
 from msll_large._native import team
 from msll_large._native.jit import inlined, kernel, subroutine
 from msll_large._native.lanes import filled, largest, load, root, store
+from msll_large._native.runs import copy, load_run, run_length, store_run, zero_run
 from msll_large._typing import Array, Indices
 from msll_large.expm._matrix import Matrix, four_products, multiply, row_product
 from msll_large.expm._terms import (
@@ -49,11 +50,11 @@ def coefficient_row(panel: int, output: int) -> int:
 
 @inlined
 def combine(series: Series, count: int, output: int, row: int, size: int) -> Row:
-    """One row of an output, from the first `count` panels."""
-    total = filled(series.panels, 0.0)
+    """One run of an output, from the first `count` panels."""
+    total = zero_run()
     for j in range(count):
         weight = load(series.coefficients, coefficient_row(j, output))
-        total += weight * load(series.panels, j * size + row)
+        total += weight * load_run(series.panels, j * size + row, size - row)
     return total
 
 
@@ -81,8 +82,7 @@ def taylor(
         bound *= h * radius / (degree + lowest)
     degree = max(degree - 1, 1)
 
-    for row in range(size):
-        store(panels, row, load(source, row))
+    copy(panels, source)
     for j in range(degree):
         multiply(matrix, h, panels[j * size :], panels[(j + 1) * size : (j + 2) * size])
 
@@ -95,9 +95,10 @@ def taylor(
             store(series.coefficients, at, load(series.coefficients, at) + share)
             weight *= term.fraction
     outputs = output_count(terms)
-    for row in range(size):
+    for row in range(0, size, run_length(panels)):
         for output in range(outputs):
-            store(out, output * stride + row, combine(series, degree + 1, output, row, size))
+            total = combine(series, degree + 1, output, row, size)
+            store_run(out, output * stride + row, size - row, total)
     return degree
 
 

@@ -30,11 +30,12 @@ def groups_of(columns: int) -> int:
 
 @subroutine
 def matmul(
-    left: Array, offset: int, size: int, right: Array, out: Array, groups: int, pitch: int
+    left: Array, offset: int, size: int, band: int, right: Array, out: Array, groups: int, pitch: int
 ) -> None:
     """out = left[:size, offset : offset + size] @ right, for `groups` of lanes per row.
 
-    Rows of `right` and `out` are `pitch` groups apart.
+    Rows of `right` and `out` are `pitch` groups apart. The left factor is zero further than
+    `band` from its diagonal.
     """
     for top in range(0, size, 4):
         # Four rows at a time share each load; past the end, the last row is done again.
@@ -42,7 +43,7 @@ def matmul(
         a0, a1, a2, a3 = left[r0], left[r1], left[r2], left[r3]
         for group in range(groups):
             s0 = s1 = s2 = s3 = filled(right, 0.0)
-            for k in range(size):
+            for k in range(max(top - band, 0), min(top + 4 + band, size)):
                 row = load(right, k * pitch + group)
                 s0 += load(a0, offset + k) * row
                 s1 += load(a1, offset + k) * row
@@ -68,7 +69,7 @@ def square(row: Array, size: int, orders: int, width: int, spare: Array) -> None
     """
     pitch = row.shape[1] // LANES
     own = groups_of(size)
-    matmul(row, 0, size, row, spare, groups_of(column_of(orders + 1, size, width)), pitch)
+    matmul(row, 0, size, size, row, spare, groups_of(column_of(orders + 1, size, width)), pitch)
     for i in range(size):
         for at in range(i * pitch, i * pitch + own):
             store(row, at, load(spare, at) + 2.0 * load(row, at))
@@ -91,12 +92,13 @@ def square(row: Array, size: int, orders: int, width: int, spare: Array) -> None
 
 @subroutine
 def top_row(
-    scratch: Array, size: int, scale: float, norm: float, orders: int, width: int, row: Array
+    scratch: Array, size: int, band: int, scale: float, norm: float, orders: int, width: int, row: Array
 ) -> None:
     """Fill `row` with exp(A) - I and phi_1..phi_orders(A) B, by scaling and squaring.
 
-    A is `scale` times the matrix in scratch[0], whose norm is at most `norm`; scratch[1:3] is
-    overwritten. B is the first unit vector if `width` is 1, else the padded identity.
+    A is `scale` times the matrix in scratch[0], whose norm is at most `norm` and whose half
+    bandwidth is `band`; scratch[1:3] is overwritten. B is the first unit vector if `width` is 1,
+    else the padded identity.
     """
     matrix, pitch, own = scratch[0], row.shape[1] // LANES, groups_of(size)
     squarings = max(0, math.frexp(norm * scale)[1])
@@ -110,7 +112,7 @@ def top_row(
     current, product = scratch[1], scratch[2]
     for k in range(degree, -1, -1):
         if k < degree:
-            matmul(matrix, 0, size, current, product, own, pitch)
+            matmul(matrix, 0, size, band, current, product, own, pitch)
         for i in range(size):
             for at in range(i * pitch, i * pitch + own):
                 store(current, at, scale * load(product, at) if k < degree else filled(row, 0.0))

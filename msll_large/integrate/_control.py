@@ -7,6 +7,7 @@ import numpy as np
 from msll_large._native.callback import call
 from msll_large._native.jit import inlined, subroutine
 from msll_large._native.lanes import lane, largest, load
+from msll_large._native.runs import add_scaled, copy
 from msll_large._typing import Array
 from msll_large.expm import _action
 from msll_large.expm._action import Action
@@ -30,7 +31,7 @@ def _linearize(stepper: Stepper, action: Action) -> bool:
     """Find F and freeze J at the present point. After lldp45 they are at hand already."""
     program, rates = stepper.program, block(stepper.work, s.F)
     if stepper.clock[s.FRESH]:
-        s.copy(rates, block(stepper.work, s.RATE))
+        copy(rates, block(stepper.work, s.RATE))
     elif not s.rate(stepper, 0.0, block(stepper.work, s.Z), rates):
         return False
     stepper.clock[s.FRESH] = False
@@ -104,7 +105,7 @@ def advance(stepper: Stepper, action: Action, stop: float, log: Array) -> int:
         if not clock[s.PROPOSAL]:
             clock[s.PATIENCE] = 0 if fixed else 3
             clock[s.PROPOSAL] = fixed or _first_step(stepper, distance, radius)
-            s.add_scaled(after, state, min(clock[s.PROPOSAL], distance), block(stepper.work, s.F))
+            add_scaled(after, state, min(clock[s.PROPOSAL], distance), block(stepper.work, s.F))
             s.set_weights(stepper, True, settings[s.SENSITIVITY_RTOL])
 
         retreat, reach = 0.0, clock[s.PROPOSAL] * radius
@@ -153,13 +154,13 @@ def advance(stepper: Stepper, action: Action, stop: float, log: Array) -> int:
                 rejections += 1
                 counts[s.REJECTED] += 1
                 if not error < 1e3:  # a wild trial is to leave no trace in the weights
-                    s.add_scaled(after, state, 1e-3 * wanted, block(stepper.work, s.F))
+                    add_scaled(after, state, 1e-3 * wanted, block(stepper.work, s.F))
                     s.set_weights(stepper, False, _sensitivity_rtol(stepper, scheme))
                 if scheme == s.EXPRB43 and wanted * radius < _STIFF:
                     clock[s.PATIENCE], wanted = _PATIENCE, retreat or wanted
             clock[s.PROPOSAL] = min(wanted, settings[s.MAX_STEP])
 
-        s.copy(state, after)
+        copy(state, after)
         clock[s.TIME] = stop if h == distance else clock[s.TIME] + h
         clock[s.FRESH] = scheme == s.LLDP45
         clock[s.PATIENCE] -= 1

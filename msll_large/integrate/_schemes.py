@@ -15,6 +15,7 @@ import numpy as np
 
 from msll_large._native.jit import inlined, subroutine
 from msll_large._native.lanes import filled, lane, load, store, with_lane
+from msll_large._native.runs import add_scaled, copy
 from msll_large.expm._action import Action
 from msll_large.expm._terms import clear, term_table
 from msll_large.integrate._stepper import (
@@ -26,9 +27,7 @@ from msll_large.integrate._stepper import (
     F,
     Stepper,
     Z,
-    add_scaled,
     block,
-    copy,
     model_time,
     phi,
     remainder,

@@ -59,18 +59,6 @@ block = part_of(BLOCKS)
 
 
 @inlined
-def add_scaled(target: Array, base: Array, scale: float, change: Array) -> None:
-    for row in range(len(target)):
-        store(target, row, load(base, row) + scale * load(change, row))
-
-
-@inlined
-def copy(target: Array, source: Array) -> None:
-    for row in range(len(target)):
-        store(target, row, load(source, row))
-
-
-@inlined
 def model_time(clock: Array, offset: float) -> float:
     """Just inside the present stretch, so that a step sees only its own side of a jump."""
     return min(max(clock[TIME] + offset, clock[EARLIEST]), clock[LATEST])

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from msll_large._native.jit import inlined, kernel, with_fixed_types
 from msll_large._native.lanes import LANES
+from msll_large._native.runs import copy
 from msll_large._typing import Array, Indices
 from msll_large.expm._action import CHEBYSHEV_PAUSE, Action
 from msll_large.expm._terms import clear
@@ -69,7 +70,7 @@ def _enter_stretch(
 def _start_interval(stepper: Stepper, action: Action, task: Task, k: int, anew: bool) -> None:
     state, size = s.block(stepper.work, s.Z), stepper.sizes.shape[1]
     if anew:
-        s.copy(state, task.start)
+        copy(state, task.start)
         clear(stepper.sizes[0], 0, size)
         for group in range(stepper.groups):
             clear(stepper.columns, 3 * group, 2)
