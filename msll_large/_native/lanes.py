@@ -206,7 +206,11 @@ def _define_arithmetic(instruction: str, *operators: Any) -> None:
 
     for each in operators:
         type_callable(each)(lambda context: typer)
-        for pair in (LANES_TYPE, LANES_TYPE), (LANES_TYPE, types.Number), (types.Number, LANES_TYPE):
+        for pair in (
+            (LANES_TYPE, LANES_TYPE),
+            (LANES_TYPE, types.Number),
+            (types.Number, LANES_TYPE),
+        ):
             lower_builtin(each, *pair)(generate)
 
 

@@ -30,7 +30,14 @@ def groups_of(columns: int) -> int:
 
 @subroutine
 def matmul(
-    left: Array, offset: int, size: int, band: int, right: Array, out: Array, groups: int, pitch: int
+    left: Array,
+    offset: int,
+    size: int,
+    band: int,
+    right: Array,
+    out: Array,
+    groups: int,
+    pitch: int,
 ) -> None:
     """out = left[:size, offset : offset + size] @ right, for `groups` of lanes per row.
 
@@ -92,7 +99,14 @@ def square(row: Array, size: int, orders: int, width: int, spare: Array) -> None
 
 @subroutine
 def top_row(
-    scratch: Array, size: int, band: int, scale: float, norm: float, orders: int, width: int, row: Array
+    scratch: Array,
+    size: int,
+    band: int,
+    scale: float,
+    norm: float,
+    orders: int,
+    width: int,
+    row: Array,
 ) -> None:
     """Fill `row` with exp(A) - I and phi_1..phi_orders(A) B, by scaling and squaring.
 

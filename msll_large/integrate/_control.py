@@ -12,7 +12,7 @@ from msll_large._typing import Array
 from msll_large.expm import _action
 from msll_large.expm._action import Action
 from msll_large.integrate import _stepper as s
-from msll_large.integrate._schemes import lldp45, rosenbrock
+from msll_large.integrate._schemes import lldp45, note_states, rosenbrock
 from msll_large.integrate._stepper import Stepper, block
 from msll_large.model._program import FREEZE
 
@@ -90,8 +90,8 @@ def _sensitivity_rtol(stepper: Stepper, scheme: int) -> float:
 
 
 @subroutine
-def advance(stepper: Stepper, action: Action, stop: float, log: Array) -> int:
-    """Take steps until `stop`, noting their ends in `log` while it has room."""
+def advance(stepper: Stepper, action: Action, stop: float, path: Array) -> int:
+    """Take steps until `stop`, noting each in `path` (see Record) while that has room."""
     clock, settings, counts = stepper.clock, stepper.settings, stepper.counts
     state, after = block(stepper.work, s.Z), block(stepper.work, s.NEXT)
     fixed = settings[s.FIXED_STEP]
@@ -160,12 +160,15 @@ def advance(stepper: Stepper, action: Action, stop: float, log: Array) -> int:
                     clock[s.PATIENCE], wanted = _PATIENCE, retreat or wanted
             clock[s.PROPOSAL] = min(wanted, settings[s.MAX_STEP])
 
+        end = stop if h == distance else clock[s.TIME] + h
+        if counts[s.LOGGED] < len(path):
+            path[counts[s.LOGGED], 0] = end
+            if not note_states(stepper, action, h, scheme, path[counts[s.LOGGED], 1:]):
+                return NOT_FINITE
         copy(state, after)
-        clock[s.TIME] = stop if h == distance else clock[s.TIME] + h
+        clock[s.TIME] = end
         clock[s.FRESH] = scheme == s.LLDP45
         clock[s.PATIENCE] -= 1
         counts[scheme] += 1
-        if counts[s.LOGGED] < len(log):
-            log[counts[s.LOGGED]] = clock[s.TIME]
         counts[s.LOGGED] += 1
     return DONE

@@ -54,6 +54,9 @@ class Accuracy(NamedTuple):
     max_steps: float = np.inf  # in a sweep; there is a limit in any case
     sizes: Array | None = None  # of the states, where known
     relative: bool = False  # whether states that decay are to keep their digits
+    # In a large system: the share by which doubling a parameter must move the states, for its
+    # sensitivity to be worth all its digits.
+    least_effect: float = 1e-4
 
 
 def typical_sizes(x0: Array) -> Array:
@@ -146,25 +149,30 @@ class Integrator:
         return total
 
     def run(
-        self, schedule: Schedule, task: Task, seeds: Array, accuracy: Accuracy, log: int = 0,
+        self, schedule: Schedule, task: Task, seeds: Array, accuracy: Accuracy, path: int = 0,
         first: int = 0, last: int | None = None,
     ) -> Record:  # fmt: skip
         """Integrate the intervals from `first` up to `last`, or raise IntegrationError.
 
-        `seeds` and `task.start` are stacks of panels. Up to `log` step ends are recorded.
+        `seeds` and `task.start` are stacks of panels. A path of up to `path` steps is recorded;
+        of a longer one, none.
         """
         assert task.nodes.flags.c_contiguous and task.jumps.flags.c_contiguous
-        record = self._new_record(schedule, log)
+        record = self._new_record(schedule)
         last = len(task.nodes) if last is None else last
         settings, budget = self._settings(schedule, accuracy)
         large, floors = self.dynamics.states >= LARGE, np.full((1, LANES), 1e-10)
         if large and len(task.p):
-            # Where doubling a parameter would move no state above its floor, its column is noise.
             sizes = np.where(task.p, np.abs(task.p), np.inf)[:, None]
             relative = np.abs(seeds).reshape(-1, len(task.p), LANES) / sizes
-            floors = floors + settings[_stepper.FLOOR] * np.minimum(relative.max(axis=1), 1.0)
+            floors = floors + accuracy.least_effect * np.minimum(relative.max(axis=1), 1.0)
+
+        paths: dict[int, Array] = {}
 
         def work(worker: _Worker, first: int, last: int) -> int:
+            own = record
+            if path:  # pages that stay untouched cost nothing
+                own = record._replace(path=np.empty((path, 1 + 2 * self.dynamics.states)))
             worker.stepper.settings[:] = settings
             worker.stepper.columns[2::3] = floors
             worker.stepper.counts[_stepper.LOGGED] = 0
@@ -172,13 +180,15 @@ class Integrator:
             worker.stepper.sizes[3] = 0.0 if accuracy.sizes is None or large else accuracy.sizes
             atol = worker.stepper.atol if accuracy.atol is None else accuracy.atol
             with worker.space.helpers():
-                return sweep(
+                status = sweep(
                     worker.stepper._replace(seeds=seeds, atol=atol), worker.space.action,
                     worker.observer, worker.observed, schedule, task._replace(p=task.p.copy()),
-                    record, first, last,
+                    own, first, last,
                 )  # fmt: skip
+            paths[first] = own.path[: worker.stepper.counts[_stepper.LOGGED]]
+            return status
 
-        shares = 1 if log or task.mode != SEPARATE else self._share_count(schedule, last - first)
+        shares = 1 if task.mode != SEPARATE else self._share_count(schedule, last - first)
         stiff_before = self._count_stiff()
         for _ in range(_MAX_RETRIES):
             worker, status = self._dispatch(work, first, last, shares)
@@ -191,7 +201,9 @@ class Integrator:
         steps = int(sum(each.stepper.counts[_stepper.LOGGED] for each in self._workers[:shares]))
         self._steps_per_stop = steps / len(schedule.times)
         self.steps, self.stiff_steps = steps, self._count_stiff() - stiff_before
-        return record._replace(log=record.log[:steps].copy()) if log else record
+        if 0 < steps <= path:
+            return record._replace(path=np.concatenate([paths[k] for k in sorted(paths)]))
+        return record
 
     def _count_stiff(self) -> int:
         live = sum(worker.stepper.counts[_stepper.EXPRB43] for worker in self._workers)
@@ -215,13 +227,13 @@ class Integrator:
         forced = 3 * len(schedule.times) + (span / fixed if fixed else 0)
         return settings, min(accuracy.max_steps, affordable) + forced
 
-    def _new_record(self, schedule: Schedule, log: int) -> Record:
+    def _new_record(self, schedule: Schedule) -> Record:
         size, counts = self.dynamics.states, schedule.events.max(axis=0) + 1
         return Record(
             samples=np.empty((counts[SAMPLE], self.observer.outputs, self.columns)),
             kept=np.empty((counts[KEPT], size, self.columns)),
             ends=np.empty((len(schedule.edges) - 1, size, self.columns)),
-            log=np.empty(log),
+            path=np.empty((0, 1 + 2 * size)),
         )
 
     def _share_count(self, schedule: Schedule, intervals: int) -> int:

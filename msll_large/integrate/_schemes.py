@@ -16,10 +16,13 @@ import numpy as np
 from msll_large._native.jit import inlined, subroutine
 from msll_large._native.lanes import filled, lane, load, store, with_lane
 from msll_large._native.runs import add_scaled, copy
+from msll_large._typing import Array
 from msll_large.expm._action import Action
 from msll_large.expm._terms import clear, term_table
 from msll_large.integrate._stepper import (
     ERROR,
+    EXPRB43,
+    LLDP45,
     NEXT,
     PHI,
     SPARE,
@@ -51,6 +54,7 @@ _DP_LINEAR = term_table(*[(i, c, 1, c, c) for i, c in enumerate(DP_NODES[:5])])
 
 # Terms are (output, fraction, order, the state's weight, the sensitivities' weight).
 _END = term_table((0, 1.0, 1, 1, 1))
+_HALF = term_table((0, 0.5, 1, 0.5, 0.5))
 _END_DRIFT = term_table((0, 1.0, 2, 1, 0))
 _LL2_ERROR = term_table((0, 1.0, 3, 2, 0))
 _BOTH = term_table((0, 1.0, 1, 1, 1), (1, 0.5, 1, 0.5, 0.5))
@@ -132,9 +136,10 @@ def rosenbrock(stepper: Stepper, action: Action, h: float, fourth_order: bool) -
 
     for last in range(1 - fourth_order, 2):
         fraction = 1.0 if last else 0.5
-        if last and fourth_order:
-            add_scaled(middle, end, 1.0, block(work, STAGES + 2))
         increment = middle if fourth_order else end
+        if last and fourth_order:
+            increment = block(work, STAGES + 2)
+            add_scaled(increment, increment, 1.0, end)
         add_scaled(stage, start, 1.0, increment)
         if not remainder(stepper, action, fraction * h, increment, rest):
             return False
@@ -156,4 +161,22 @@ def rosenbrock(stepper: Stepper, action: Action, h: float, fourth_order: bool) -
     for row in range(rows):
         lower = load(work, STAGES * rows + row) + load(work, (PHI + 2) * rows + row)
         store(stage, row, load(start, row) + (load(end, row) + lower + load(error, row)))
+    return True
+
+
+@inlined
+def note_states(stepper: Stepper, action: Action, h: float, scheme: int, out: Array) -> bool:
+    """The states at the middle and at the end of the step just taken, one after the other.
+
+    What the linear part leaves out is a cubic that starts flat; lldp45 knows its last slope too.
+    """
+    work, size = stepper.work, stepper.sizes.shape[1]
+    if scheme != EXPRB43 and not phi(stepper, action, h, block(work, F), _HALF, PHI + 1):
+        return False
+    start, after, half = block(work, Z), block(work, NEXT), block(work, PHI + 1)
+    whole, slope = block(work, PHI + 4 * (scheme == LLDP45)), block(work, STAGES + 5)
+    for i in range(size):
+        rest = after[i, 0] - start[i, 0] - whole[i, 0]
+        rest = rest / 2 - h * slope[i, 0] / 8 if scheme == LLDP45 else rest / 8
+        out[i], out[size + i] = start[i, 0] + half[i, 0] + rest, after[i, 0]
     return True

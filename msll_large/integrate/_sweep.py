@@ -39,7 +39,7 @@ class Record(NamedTuple):
     samples: Array  # (samples, outputs, columns)
     kept: Array  # (kept, d, columns)
     ends: Array  # (intervals, d, columns)
-    log: Array  # the ends of the steps
+    path: Array  # for each step: its last time, then the states at its middle and at its end
 
 
 @inlined
@@ -104,7 +104,7 @@ def sweep(
         clock[s.TIME] = schedule.times[opening]
         _start_interval(stepper, action, task, k, k == first or task.mode == SEPARATE)
         for stop in range(opening, closing + 1):
-            status = advance(stepper, action, schedule.times[stop], record.log)
+            status = advance(stepper, action, schedule.times[stop], record.path)
             if status != DONE:
                 return status
             stretch = events[stop, STRETCH]

@@ -116,7 +116,8 @@ class Function:
             (np.abs(traced - expected) > allowed) | (np.isnan(traced) > np.isnan(expected))
         ).any()
 
-    def _run(self, t: float, x: Array, p: Array) -> Array:
+    def slots_at(self, t: float, x: Array, p: Array) -> Array:
+        """The program's slots, filled for this point until the next call."""
         slots = self.program.slots
         slots[0], slots[1 : 1 + self.states] = t, x
         slots[1 + self.states : 1 + self.states + self.parameters] = p
@@ -127,20 +128,15 @@ class Function:
             self.fallback.serve(DERIVATIVES, 0, 0)
         except StalePattern:
             self.fallback.repair()  # after a few times the pattern is dense, which ends this
-            return self._run(t, x, p)
+            return self.slots_at(t, x, p)
         return slots
 
     def values(self, t: float, x: Array, p: Array) -> Array:
-        return self.call(t, x, p) if self.fallback else self._run(t, x, p)[self._program.values]
-
-    def entries(self, t: float, x: Array, p: Array) -> tuple[Array, Array]:
-        """The values of the Jacobians by x and by p, in the order of the program's patterns."""
-        slots, program = self._run(t, x, p), self.program
-        return slots[program.by_state.slots], slots[program.by_parameter.slots]
+        return self.call(t, x, p) if self.fallback else self.slots_at(t, x, p)[self._program.values]
 
     def linearize(self, t: float, x: Array, p: Array) -> tuple[Array, Any, sp.csr_array]:
         """The value, and the Jacobians by x (sparse, or an operator) and by p."""
-        slots, program = self._run(t, x, p), self.program
+        slots, program = self.slots_at(t, x, p), self.program
 
         def matrix(pattern: Pattern, columns: int) -> sp.csr_array:
             arrays = slots[pattern.slots], pattern.indices.view("i4"), pattern.indptr.view("i4")
@@ -155,7 +151,7 @@ class Function:
         """The values that the function compares t with, as in `if t < 5`."""
         if not len(self._switches):
             return np.zeros(0)
-        times = self._run(0.0, np.zeros(self.states), p)[self._switches]
+        times = self.slots_at(0.0, np.zeros(self.states), p)[self._switches]
         return times[np.isfinite(times)]
 
     @property

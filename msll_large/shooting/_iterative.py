@@ -59,8 +59,9 @@ class IterativeSystem:
         if previous is not None and not same:
             previous._tangents = None  # frees the memory before the next recording
         self._tangents: Any = previous._tangents if same else None
+        sizes = problem.state_sizes if isinstance(setup.backend, str) else None  # plug-ins do all
         self._tangents = self._tangents or [
-            Tangent(shot, piece, point.accuracy, problem.flows)
+            Tangent(shot, piece, point.accuracy, sizes, problem.flows)
             for shot, piece in zip(problem.shots, point.pieces, strict=True)
         ]
         self._maps = [_sample_weights(problem, point, e) for e in range(len(point.pieces))]

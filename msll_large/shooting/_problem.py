@@ -144,6 +144,7 @@ class Problem:
             max_steps,
             self._known_sizes,
             self._relative,
+            min(max(3 * rtol, 1e-4), 0.02),
         )
 
     def run_job(self, job: Job) -> Piece | IntegrationError:

@@ -25,6 +25,7 @@ from msll_large.shooting._unknowns import Unknowns
 # CARRIED: the effect of the gaps so far, then derivatives by the experiment's variables.
 # PROBES: derivatives in a few random directions, there only to be seen by step control.
 BLOCKS, CARRIED, PROBES = "blocks", "carried", "probes"
+_PATH_BYTES = 2**27
 
 
 @dataclass
@@ -49,7 +50,7 @@ class Piece:
     errors: Errors
     ends: Array
     kept: Array  # the blocks at the constraints' times
-    step_times: Array
+    path: Array  # see Record; only with PROBES
     steps: int
     stiff_steps: int
 
@@ -203,8 +204,8 @@ class Shot:
         """With `follow`, `nodes` is overwritten by the continuous trajectory."""
         mode = FOLLOW if follow else CHAINED if self.layout == CARRIED else SEPARATE
         task, seeds = self.task(inputs, nodes, mode)
-        log = len(schedule.times) + 1_000_000 if self.layout == PROBES else 0
-        return self.integrator.run(schedule, task, seeds, accuracy, log)
+        path = _PATH_BYTES // (16 * self.size + 8) if self.layout == PROBES else 0
+        return self.integrator.run(schedule, task, seeds, accuracy, path)
 
     def evaluate(self, u: Array, nodes: Array, accuracy: Accuracy, follow: bool = False) -> Piece:
         """Takes over `nodes`, whose first row it sets. Raises IntegrationError."""
@@ -219,7 +220,7 @@ class Shot:
             self._errors(record.samples),
             record.ends,
             record.kept,
-            record.log,
+            record.path,
             self.integrator.steps,
             self.integrator.stiff_steps,
         )
