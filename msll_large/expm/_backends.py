@@ -128,8 +128,8 @@ class Compiled:
 def _as_matrix(J: Any, sign: float, shape: tuple[int, ...]) -> tuple[Matrix, Callback | None]:
     if sp.issparse(J) or isinstance(J, np.ndarray):
         J = J if sp.issparse(J) and J.format == "csr" else sp.csr_array(J)
-        values = np.require(J.data if sign > 0 else np.negative(J.data, dtype=float), float, "CW")
-        return csr_matrix(J.indptr, J.indices, values), None
+        values = np.require(J.data, float, ("C", "W"))
+        return csr_matrix(J.indptr, J.indices, values if sign > 0 else -values), None
 
     def product(_: int, source: int, target: int) -> None:
         array_at(target, *shape)[:] = J @ (sign * array_at(source, *shape))

@@ -26,7 +26,7 @@ class Matrix(NamedTuple):
 
 def _unsigned(indices: Indices) -> Indices:
     shared = indices.view(np.uint32) if indices.dtype == np.int32 else indices
-    return np.require(shared, np.uint32, "CW")
+    return np.require(shared, np.uint32, ("C", "W"))
 
 
 def csr_matrix(indptr: Indices, indices: Indices, values: Array | None = None) -> Matrix:
@@ -49,8 +49,8 @@ def evened(matrix: Matrix) -> tuple[Matrix, Indices | None]:
     if size < _FEWEST_EVENED_ROWS or 8 * int(matrix.stencils.sum()) >= entries:
         return matrix, None
     order = np.minimum(np.diff(matrix.indptr), 2**16 - 1).astype(np.uint16).argsort(kind="stable")
-    indptr, indices, values = (np.empty_like(each) for each in matrix[:3])
-    renumbered = Matrix(indptr, indices, values, np.zeros_like(matrix.stencils), 0)
+    indptr, indices = np.empty_like(matrix.indptr), np.empty_like(matrix.indices)
+    renumbered = Matrix(indptr, indices, np.empty(entries), np.zeros_like(matrix.stencils), 0)
     _renumber(matrix, order, np.empty(size, np.uint32), renumbered)
     return renumbered, order
 

@@ -5,53 +5,66 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msll_large._native.jit import kernel
+from msll_large._native.runs import add_scaled, inner
 from msll_large._typing import Array
-from msll_large.linalg._vectors import dot, squared
 
 Product = Callable[[Array], Array]
 
 
 class Solution(NamedTuple):
     x: Array
-    image: Array  # A x
     iterations: int
     converged: bool
+
+
+@kernel
+def _dot(a: Array, b: Array) -> float:
+    return inner(a, b)
+
+
+@kernel
+def _add(target: Array, base: Array, scale: float, change: Array) -> None:
+    add_scaled(target, base, scale, change)
 
 
 def cgls(
     forward: Product,
     backward: Product,
     precondition: Product,
+    damping: Array,
     target: Array,
-    load: Array | float,
+    load: Array,
     relative: float,
     absolute: float,
     limit: int,
 ) -> Solution:
-    """Minimise |A x - target|^2 - 2 load.x. A'A is never formed: the residual is recurred.
+    """Minimise |A x - target|^2 + |damping x|^2 - 2 load.x, without forming A'A.
 
     It stops when the error of A x is under `absolute`, or `relative` times |A x|. That error's
     square is the sum of all later gains (Hestenes and Stiefel), for which the last quarter of
     the gains so far stands in.
     """
-    residual = target.copy()
-    gradient = backward(residual) + load
+    residual, pull, stiffness = target.copy(), load.copy(), damping * damping
+    gradient = backward(residual) + pull
     direction = precondition(gradient)
-    x, slope = np.zeros_like(gradient), dot(gradient, direction)
+    x, slope = np.zeros_like(gradient), _dot(gradient, direction)
     gains: list[float] = []
     for iteration in range(limit):
         if not slope > 0 or (gains and slope < 1e-28 * max(gains)):
-            return Solution(x, target - residual, iteration, slope >= 0)
-        image = forward(direction)
-        length = slope / squared(image)
-        x += length * direction
-        residual -= length * image
+            return Solution(x, iteration, slope >= 0)
+        image, resistance = forward(direction), stiffness * direction
+        length = slope / (_dot(image, image) + _dot(resistance, direction))
+        _add(x, x, length, direction)
+        _add(residual, residual, -length, image)
+        _add(pull, pull, -length, resistance)
         gains.append(length * slope)
         recent = sum(gains[-max(4, len(gains) // 4) :])
         if len(gains) > 4 and recent < max(absolute**2, relative**2 * sum(gains)):
-            return Solution(x, target - residual, iteration + 1, True)
-        gradient = backward(residual) + load
+            return Solution(x, iteration + 1, True)
+        gradient = backward(residual)
+        gradient += pull
         smoothed = precondition(gradient)
-        slope, previous = dot(gradient, smoothed), slope
-        direction = smoothed + slope / previous * direction
-    return Solution(x, target - residual, limit, False)
+        slope, previous = _dot(gradient, smoothed), slope
+        _add(direction, smoothed, slope / previous, direction)
+    return Solution(x, limit, False)

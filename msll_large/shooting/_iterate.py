@@ -129,6 +129,9 @@ class Iterate:
             problem.signal,
             noise**2,
         )
+        if problem.layout == PROBES:  # among many initial states, some are near zero by chance
+            assert self.state.scales is not None
+            np.maximum(self.state.scales, problem.initial_sizes, out=self.state.scales)
 
     def solve(
         self,
@@ -140,7 +143,7 @@ class Iterate:
         """The step within `radius` scales, and the bounds, when du also costs (damping du)^2."""
         damping = self._floor if damping is None else np.hypot(self._floor, damping)
         room = self.problem.unknowns.bounds - self.point.u if room is None else room
-        step: Step = self.system.step(damping, scales, radius, room, 0.1 * self.tol * self.noise)
+        step: Step = self.system.step(damping, scales, radius, room, 0.03 * self.tol * self.noise)
         return step
 
     def trial(self, step: Step, fraction: float, follow: bool = False) -> Point | None:

@@ -15,11 +15,10 @@ from msll_large.integrate._linear_flow import LinearFlow
 from msll_large.linalg._conjugate import Solution, cgls
 from msll_large.linalg._vectors import dot, squared
 from msll_large.shooting._direct import Step
+from msll_large.shooting._preconditioners import Chain, Diagonal, Sparse
 from msll_large.shooting._problem import Point, Problem
-from msll_large.shooting._tangent import Tangent
+from msll_large.shooting._tangent import Tangent, share
 
-_PROBES = 3
-_POOLED = 30  # beyond so many parameters, their noisy column norms are averaged
 _MAX_ITERATIONS = 2000
 _FORCING = 0.05  # a step's accuracy, relative to its length
 
@@ -80,11 +79,18 @@ class IterativeSystem:
             )
         self._splits = np.cumsum([len(part) for part in parts])[:-1]
         self._residuals = np.concatenate(parts)
-        self._diagonal = self._estimate_diagonal()
-        prior = 0.0 if point.prior is None else point.prior[1].power(2).sum(axis=0)
-        self.norms = np.sqrt(self._diagonal[: self._count] + prior)
+        self._prior = point.prior or (np.zeros(0), sp.csr_array((0, self._count)))
+        self._width = self._count + sum(self._node_counts)
+        self._diagonal = Diagonal(problem, self._backward, len(self._residuals), self._node_counts)
+        self._chain: Chain | None = None
+        if self._width == self._count:  # at the same point only the noise's scale can differ
+            self._chain = (same and previous._chain) or Chain.find(problem, point, self._respond)
+        prior = self._prior[1].power(2).sum(axis=0)
+        self.norms = np.sqrt(self._diagonal.squares[: self._count] + prior)
 
-    def _forward(self, x: Array, closing: bool = False) -> tuple[Array, list[Array]]:
+    def _forward(
+        self, x: Array, closing: bool = False, thread: int | None = None
+    ) -> tuple[Array, list[Array]]:
         """The change of the residuals and the weighted gaps, and the steps of all nodes."""
         parts, all_nodes, first = [], [], self._count
         for e, (shot, piece) in enumerate(
@@ -100,12 +106,12 @@ class IterativeSystem:
                 first += piece.gaps.size
             elif closing:
                 nodes[1:] = piece.gaps
-            samples, ends = self._tangents[e].forward(own[:count], nodes, self._joined)
+            samples, ends = self._tangents[e].forward(own[:count], nodes, self._joined, thread)
             parts.append(self._maps[e] @ samples)
             if self._weights is not None:
                 parts.append(((ends[:-1] - nodes[1:]) * self._weights).ravel())
             all_nodes.append(nodes)
-        return np.concatenate(parts), all_nodes
+        return np.concatenate(parts) if len(parts) > 1 else parts[0], all_nodes
 
     def _backward(self, loads: Array) -> Array:
         parts, u, later = iter(np.split(loads, self._splits)), np.zeros(self._count), []
@@ -124,73 +130,48 @@ class IterativeSystem:
                 later.append((nodes[1:] - on_gaps).ravel())
         return np.concatenate([u, *later])
 
-    def _estimate_diagonal(self) -> Array:
-        """Squared column norms from a few random loads, averaged over unknowns of one kind."""
-        problem, random = self._problem, np.random.default_rng(0)
-        probes = (random.choice([-1.0, 1.0], len(self._residuals)) for _ in range(_PROBES))
-        diagonal = np.mean([np.square(self._backward(probe)) for probe in probes], axis=0)
-        sizes = np.concatenate(
-            [np.ones(self._count), *(np.resize(problem.state_sizes, n) for n in self._node_counts)]
-        )
-        for shot, own in zip(problem.shots, problem.unknowns.of_state, strict=True):
-            sizes[own] = problem.state_sizes[shot.free]
-        kinds = np.concatenate([problem.unknowns.is_state, np.full(sum(self._node_counts), 2)])
-        if problem.is_large:  # the states of a field are alike, whatever their ranges
-            sizes[kinds > 0] = np.maximum(sizes[kinds > 0], np.median(problem.state_sizes))
-        for kind in range(3):
-            alike = kinds == kind
-            if alike.sum() > (0 if kind else _POOLED):
-                diagonal[alike] = np.mean(diagonal[alike] * sizes[alike] ** 2) / sizes[alike] ** 2
-        return diagonal
+    def _respond(self, steps: list[Sparse]) -> Array:
+        """The change of the residuals for each of many steps of u, which threads share."""
+        responses = np.empty((len(steps), len(self._residuals)))
+
+        def work(index: int, thread: int) -> None:
+            x = np.zeros(self._count)
+            x[steps[index][0]] = steps[index][1]
+            responses[index] = self._forward(x, thread=thread)[0]
+
+        share(work, range(len(steps)), min(tangent.threads for tangent in self._tangents))
+        return responses
 
     def solve(
         self,
         damping: Array,
         held: Mask,
         target: Array,
-        load: Array | float,
+        load: Array,
         relative: float,
         absolute: float,
     ) -> Solution:
-        """Least squares on the rows [data and gaps; priors; damping], but for `held` unknowns."""
-        from scipy.sparse.linalg import splu
-
-        prior, count, rows = self._point.prior, self._count, len(self._residuals)
-        prior_rows = sp.csr_array((0, count)) if prior is None else prior[1]
+        """Damped least squares on the rows [data and gaps; priors], but for `held` unknowns."""
+        prior, count, rows = self._prior[1], self._count, len(self._residuals)
         damping = np.concatenate([damping, self._node_damping])
-        moving = np.concatenate([~held, np.ones(len(self._node_damping), bool)])
-        # A prior that couples unknowns is solved exactly, and the data are left to the iteration.
-        gram = (prior_rows.T @ prior_rows).tocsc()
-        coupled = np.concatenate(
-            [np.diff(gram.indptr) > 1, np.zeros(len(self._node_damping), bool)]
-        )
-        diagonal = np.where(coupled, 1e-3, 1.0) * self._diagonal + damping**2 + 1e-300
-        keep = sp.diags_array(1.0 * ~held)
-        factor = (
-            splu((keep @ gram @ keep + sp.diags_array(diagonal[:count])).tocsc())
-            if gram.nnz
-            else None
-        )
 
         def forward(x: Array) -> Array:
-            return np.concatenate([self._forward(x)[0], prior_rows @ x[:count], damping * x])
+            change = self._forward(x)[0]
+            return np.concatenate([change, prior @ x[:count]]) if prior.shape[0] else change
 
         def backward(loads: Array) -> Array:
-            result = self._backward(loads[:rows]) + damping * loads[len(loads) - len(damping) :]
-            result[:count] += loads[rows : rows + prior_rows.shape[0]] @ prior_rows
+            result = self._backward(loads[:rows])
+            if prior.shape[0]:
+                result[:count] += loads[rows:] @ prior
             return result
 
-        def precondition(gradient: Array) -> Array:
-            result = gradient / diagonal
-            if factor is not None:
-                result[:count] = factor.solve(gradient[:count])
-            return result * moving
-
-        padded = np.zeros(rows + prior_rows.shape[0] + len(damping))
-        padded[: len(target)] = target
-        solution = cgls(
-            forward, backward, precondition, padded, load, relative, absolute, _MAX_ITERATIONS
+        precondition = (self._chain or self._diagonal).solver(
+            (prior.T @ prior).tocsc(), damping, held
         )
+        solution = cgls(
+            forward, backward, precondition, damping, target, load, relative, absolute,
+            _MAX_ITERATIONS,
+        )  # fmt: skip
         self._problem.linear_iterations += solution.iterations
         return solution
 
@@ -198,9 +179,8 @@ class IterativeSystem:
         self, damping: Array, scales: Array, radius: float, room: Array, precision: float
     ) -> Step:
         """Unknowns that would cross a bound are held there, and the rest solved for again."""
-        point, count, (lower, upper) = self._point, self._count, room
-        prior = (np.zeros(0), sp.csr_array((0, count))) if point.prior is None else point.prior
-        residuals, x = np.concatenate([self._residuals, prior[0]]), np.zeros(len(self._diagonal))
+        prior, count, (lower, upper) = self._prior, self._count, room
+        residuals, x = np.concatenate([self._residuals, prior[0]]), np.zeros(self._width)
 
         def effect(x: Array) -> tuple[Array, list[Array]]:
             change, nodes = self._forward(x, closing=True)
@@ -212,7 +192,9 @@ class IterativeSystem:
             held &= np.where(lower >= 0, gradient > 0, gradient < 0)
         for _ in range(5):
             offset = effect(x)[0] if self._joined or x.any() else 0.0
-            solution = self.solve(damping, held, -(residuals + offset), 0.0, _FORCING, precision)
+            solution = self.solve(
+                damping, held, -(residuals + offset), np.zeros(self._width), _FORCING, precision
+            )
             wanted = x[:count] + solution.x[:count]
             allowed = np.clip(wanted, lower, upper)
             if (allowed == wanted).all():
@@ -234,7 +216,7 @@ class IterativeSystem:
 
     def covariance_column(self, index: int, damping: Array, held: Mask) -> Array:
         """One column of the inverse Hessian by u; NaN if the iteration does not converge."""
-        load = np.zeros(len(self._diagonal))
+        load, rows = np.zeros(self._width), len(self._residuals) + len(self._prior[0])
         load[index] = 1.0
-        solution = self.solve(damping, held, np.zeros(0), load, 0.02, 0.0)
+        solution = self.solve(damping, held, np.zeros(rows), load, 0.02, 0.0)
         return solution.x[: self._count] * (1.0 if solution.converged else np.nan)

@@ -20,7 +20,7 @@ from msll_large.shooting._inputs import Signal
 from msll_large.shooting._layout import layout_for
 from msll_large.shooting._noise import NoiseModel, Rows
 from msll_large.shooting._setup import Setup
-from msll_large.shooting._shot import Piece, Shot
+from msll_large.shooting._shot import PROBES, Piece, Shot
 from msll_large.shooting._terms import Constraints, Linearised, Priors
 from msll_large.shooting._unknowns import Unknowns
 
@@ -224,6 +224,8 @@ class Problem:
         mean, square = nodes.sum(axis=0) / len(nodes), (nodes * nodes).sum(axis=0) / len(nodes)
         sizes = np.sqrt(np.maximum(square - mean * mean, 0.0025 * square))
         sizes = np.maximum(sizes, 0.01 * self._known_sizes)
+        if self.is_large and self.layout == PROBES:  # uneven weights of gaps slow its solver
+            sizes = np.maximum(sizes, np.minimum(np.median(sizes), np.abs(nodes).max(axis=0)))
         typical = sizes.sum() / len(sizes) or 1.0
         floor = 1e-2 if self.is_large else 1e-13 * (self._known_sizes == 0)
         self.state_sizes = np.where(sizes > floor * typical, sizes, typical)
@@ -245,6 +247,14 @@ class Problem:
         self.signal = math.sqrt(signal) or 1.0
         contrast = max(contrast, 0.0025 * self.signal**2)
         self.gap_units = math.sqrt(contrast / self.data_count) / self.state_sizes
+
+    @property
+    def initial_sizes(self) -> Array:
+        """For each unknown, the size of the state that it starts; 0 for a parameter."""
+        sizes = np.zeros(self.unknowns.count)
+        for shot, own in zip(self.shots, self.unknowns.of_state, strict=True):
+            sizes[own] = self.state_sizes[shot.free]
+        return sizes
 
     def local_sizes(self, piece: Piece) -> Array:
         """The states' sizes at the end of each interval: less than their ranges where they are

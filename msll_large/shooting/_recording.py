@@ -55,7 +55,7 @@ class Recorder:
         )
 
     def _path(self, k: int) -> Array:
-        """The interval's steps: from the sweep if it had room for all, else by integrating again."""
+        """The interval's steps: from the sweep if it had room for all, else integrated again."""
         shot, piece = self._shot, self._piece
         if len(piece.path) == piece.steps:
             first, end = piece.path[:, 0].searchsorted(self._edges[k : k + 2], "right")
@@ -108,9 +108,9 @@ class Recorder:
             points[i] = len(frames) - 1 + np.arange(3)
             frames.append(within(stretch, 0.5 * (t + times[i + 1]), path[i, 1 : 1 + shot.size]))
             frames.append(within(stretch, times[i + 1], states[i + 1]))
+        samples = [(times[i], states[i], parameters(stretches[i])) for i in sampled]
         leg = Leg(
-            *self._dynamics.frames(frames),
-            *self._observer.frames([(times[i], states[i], parameters(stretches[i])) for i in sampled]),
+            *self._dynamics.frames(frames), *self._observer.frames(samples),
             points, np.diff(times), np.zeros(len(path), bool), stops, shot.dose_states,
         )  # fmt: skip
         if self._probe is not None:

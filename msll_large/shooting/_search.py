@@ -283,6 +283,8 @@ class Search(Iterate):
         for piece in self.point.pieces if self.last_weights is None else ():
             sizes = problem.local_sizes(piece)[:-1] + np.abs(piece.nodes[1:])
             gaps = np.abs(piece.gaps) / sizes
-            if gaps.size and (gaps.mean() if problem.is_large else gaps.max()) > limit:
+            if gaps.max(initial=0.0) > limit * (20 if problem.is_large else 1) or (
+                problem.is_large and gaps.sum() > limit * gaps.size
+            ):
                 return False
         return True

@@ -16,6 +16,24 @@ _MAX_HELD = 2**30  # bytes of frames; intervals beyond that are recorded again a
 _THREADED_BYTES = 4e6  # of all frames; a sweep through fewer is too short to repay a thread
 
 
+def share(work: Callable[[int, int], None], items: range, threads: int) -> None:
+    """work(item, thread) for each item. Threads take them in order, as they come free."""
+    waiting = iter(items)
+
+    def serve(thread: int) -> None:
+        for item in waiting:
+            work(item, thread)
+
+    if min(threads, len(items)) <= 1:
+        serve(0)
+        return
+    with ThreadPoolExecutor(threads - 1) as pool:
+        helpers = [pool.submit(serve, thread) for thread in range(1, threads)]
+        serve(0)
+        for helper in helpers:
+            helper.result()
+
+
 class Tangent:
     """Directions are a step of p, of x0 and, unless the intervals are `joined`, of each node."""
 
@@ -38,36 +56,23 @@ class Tangent:
             if used > room:
                 break
             self._held.append(leg)
-        self._threads = len(flows) if _THREADED_BYTES < used <= room else 1
+        self.threads = len(flows) if _THREADED_BYTES < used <= room else 1
 
     def _travel(
-        self, k: int, thread: int, transposed: bool, y: Array, p: Array, doses: Array, samples: Array
+        self, k: int, thread: int, transposed: bool,
+        y: Array, p: Array, doses: Array, samples: Array,
     ) -> None:  # fmt: skip
         leg, edges = self._held[k] if k < len(self._held) else self._record(k), self._record.samples
         own = samples.reshape(-1, self._shot.observer.outputs)[edges[k] : edges[k + 1]]
         self._flows[thread].travel(leg, transposed, y, p, doses, own)
 
-    def _each(self, work: Callable[[int, int], None], joined: bool, backwards: bool) -> None:
-        """work(k, thread) for every interval: in order if they are joined, else on threads."""
-        order = iter(range(self._count)[:: -1 if backwards else 1])
-
-        def share(thread: int) -> None:
-            for k in order:
-                work(k, thread)
-
-        if joined or self._threads == 1:
-            share(0)
-            return
-        with ThreadPoolExecutor(self._threads - 1) as pool:
-            helpers = [pool.submit(share, thread) for thread in range(1, self._threads)]
-            share(0)
-            for helper in helpers:
-                helper.result()
-
-    def forward(self, v: Array, nodes: Array, joined: bool) -> tuple[Array, Array]:
+    def forward(
+        self, v: Array, nodes: Array, joined: bool, thread: int | None = None
+    ) -> tuple[Array, Array]:
         """The change of the samples, and of each interval's end.
 
         `nodes` holds the steps of the nodes. If `joined`, each end is added to the next of them.
+        A caller that has threads of its own says which `thread` this is.
         """
         shot, inputs = self._shot, self._inputs
         p = np.zeros(self._parameters)
@@ -81,7 +86,11 @@ class Tangent:
             ends[k] = nodes[k]
             self._travel(k, thread, False, ends[k], p, doses, samples)
 
-        self._each(work, joined, backwards=False)
+        if thread is None:
+            share(work, range(self._count), 1 if joined else self.threads)
+        else:
+            for k in range(self._count):
+                work(k, thread)
         return samples, ends
 
     def backward(self, samples: Array, ends: Array, joined: bool) -> tuple[Array, Array]:
@@ -96,6 +105,6 @@ class Tangent:
             self._travel(k, thread, True, ends[k], own, doses, samples)
             p[k] = own
 
-        self._each(work, joined, backwards=True)
+        share(work, range(self._count)[::-1], 1 if joined else self.threads)
         v = inputs.slopes * p.sum(axis=0)[shot.searched]
         return v if inputs.dose_slopes is None else v + doses @ inputs.dose_slopes, ends

@@ -76,9 +76,7 @@ class Uncertainty:
 
     def _sizes(self) -> Array:
         problem, u = self._search.problem, self._search.point.u
-        sizes = np.maximum(np.abs(u), np.abs(problem.start))
-        for shot, own in zip(problem.shots, problem.unknowns.of_state, strict=True):
-            sizes[own] = np.maximum(sizes[own], problem.state_sizes[shot.free])
+        sizes = np.maximum(np.maximum(np.abs(u), np.abs(problem.start)), problem.initial_sizes)
         return np.where(problem.unknowns.is_log, 1.0, sizes)
 
     def _analyse(self) -> int:
