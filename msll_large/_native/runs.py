@@ -121,6 +121,13 @@ def copy(target: Array, source: Array) -> None:
 
 
 @inlined
+def set_zero(target: Array) -> None:
+    size = len(target)
+    for row in range(0, size, run_length(target)):
+        store_run(target, row, size - row, zero_run())
+
+
+@inlined
 def set_scaled(target: Array, scale: Any, source: Array) -> None:
     size = len(target)
     for row in range(0, size, run_length(target)):

@@ -159,16 +159,6 @@ def multiply(matrix: Matrix, scale: float, source: Array, target: Array) -> None
         store(target, row, scale * row_product(matrix, row, source, 0))
 
 
-@inlined
-def add_transposed_product(matrix: Matrix, scale: float, source: Array, target: Array) -> None:
-    """target += scale * matrix' @ source, for single vectors."""
-    indptr, indices, values = matrix.indptr, matrix.indices, matrix.values
-    for row in range(np.uint64(len(source))):
-        weight = scale * source[row]
-        for entry in range(indptr[row], indptr[row + np.uint64(1)]):
-            target[indices[entry]] += weight * values[entry]
-
-
 @subroutine
 def spectral_bounds(matrix: Matrix, enough: float, scratch: Array) -> tuple[float, float]:
     """Upper bounds on the eigenvalues' moduli and real parts, by Gershgorin's theorem.

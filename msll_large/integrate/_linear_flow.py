@@ -6,15 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from msll_large._native.jit import inlined, kernel, with_fixed_types
-from msll_large._native.runs import add_scaled
+from msll_large._native.runs import set_zero
 from msll_large._typing import Array, Indices, Mask
 from msll_large.expm import _action
 from msll_large.expm._action import Action
 from msll_large.expm._matrix import csr_matrix
 from msll_large.expm._workspace import Workspace
 from msll_large.integrate import _linear_steps as steps
-from msll_large.integrate._linear_steps import Frames, add_transposed, product
-from msll_large.model._function import Function
+from msll_large.integrate._frames import Camera, Frames, add_product, add_transposed
 
 SAMPLE, FIRST_DOSE, END_DOSE = range(3)
 _STABLE = 2.0**5  # a fifth power of hJ within which Kutta's rule is stable
@@ -36,27 +35,24 @@ class Leg(NamedTuple):
 
 @inlined
 def _visit(
-    leg: Leg, stop: int, transposed: bool, y: Array, p: Array, doses: Array, samples: Array,
-    spare: Array,
-) -> None:  # fmt: skip
+    leg: Leg, stop: int, transposed: bool, y: Array, p: Array, doses: Array, samples: Array
+) -> None:
     """A stop's doses come first, and then its sample."""
     sample = leg.stops[stop, SAMPLE]
     given = range(leg.stops[stop, FIRST_DOSE], leg.stops[stop, END_DOSE])
     if transposed:
         if sample >= 0:
             add_transposed(leg.outputs_by_state, sample, 1.0, samples[sample], y)
-            if leg.outputs_by_parameter.values.size:
-                add_transposed(leg.outputs_by_parameter, sample, 1.0, samples[sample], p)
+            add_transposed(leg.outputs_by_parameter, sample, 1.0, samples[sample], p)
         for dose in given:
             doses[dose] = y[leg.dose_states[dose]]
         return
     for dose in given:
         y[leg.dose_states[dose]] += doses[dose]
     if sample >= 0:
-        product(leg.outputs_by_state, sample, 1.0, y, samples[sample])
-        if leg.outputs_by_parameter.values.size:
-            product(leg.outputs_by_parameter, sample, 1.0, p, spare[: samples.shape[1]])
-            add_scaled(samples[sample], samples[sample], 1.0, spare)
+        set_zero(samples[sample])
+        add_product(leg.outputs_by_state, sample, 1.0, y, samples[sample])
+        add_product(leg.outputs_by_parameter, sample, 1.0, p, samples[sample])
 
 
 @inlined
@@ -71,11 +67,11 @@ def _prepare(action: Action, values: Array, order: Indices, h: float) -> int:
 @kernel
 def _travel(
     action: Action, order: Indices, leg: Leg, transposed: bool,
-    y: Array, p: Array, doses: Array, samples: Array, work: Array, spare: Array,
+    y: Array, p: Array, doses: Array, samples: Array, work: Array,
 ) -> int:  # fmt: skip
     count, J, B = len(leg.lengths), leg.rates_by_state, leg.rates_by_parameter
     for turn in range(count + 1):
-        _visit(leg, count - turn if transposed else turn, transposed, y, p, doses, samples, spare)
+        _visit(leg, count - turn if transposed else turn, transposed, y, p, doses, samples)
         if turn == count:
             break
         step = count - 1 - turn if transposed else turn
@@ -107,7 +103,8 @@ def mark_mild(leg: Leg, probe: Array, tolerance: float, work: Array) -> None:
     for step, h in enumerate(leg.lengths):
         for power in range(5):
             source = work[1 - power % 2] if power else probe
-            product(leg.rates_by_state, leg.points[step, 1], h, source, work[power % 2])
+            set_zero(work[power % 2])
+            add_product(leg.rates_by_state, leg.points[step, 1], h, source, work[power % 2])
         squares = peak = 0.0
         for i in range(len(probe)):
             share = (work[0, i] / probe[i]) ** 2
@@ -116,17 +113,11 @@ def mark_mild(leg: Leg, probe: Array, tolerance: float, work: Array) -> None:
 
 
 class LinearFlow:
-    """Applies the legs of one function. For one thread at a time."""
+    """Applies the legs that a camera of the dynamics has taken. For one thread at a time."""
 
-    def __init__(self, dynamics: Function, backend: Any) -> None:
-        program, size = dynamics.program, dynamics.states
-        if program.product:
-            raise ValueError(
-                "solver='matrix_free' needs the transposed Jacobian, so rhs must be traceable or "
-                f"have a sparse Jacobian: {dynamics.statistics()['derivatives_reason']}"
-            )
-        self.program, pattern = program, program.by_state
-        entries = np.arange(1, len(pattern.indices) + 1)
+    def __init__(self, camera: Camera, backend: Any) -> None:
+        self.camera, pattern, size = camera, camera.program.by_state, len(camera.program.values)
+        entries = 1 + camera.entries[0].argsort()
         numbered = sp.csr_array(
             (entries, pattern.indices.astype(int), pattern.indptr.astype(int)), (size, size)
         )
@@ -143,18 +134,12 @@ class LinearFlow:
 
         If `transposed`, carry it back, loaded by `samples`; add to p, and fill `doses`.
         """
-        space, order, spare = (
-            self._spaces[transposed],
-            self._orders[transposed],
-            np.empty(samples.shape[1]),
-        )
+        space, order = self._spaces[transposed], self._orders[transposed]
         for _ in range(3):
             action = space.action
             may_restart = not len(action.factor.order) and action.state[_action.BREAK_EVEN] < np.inf
             saved = (y.copy(), p.copy()) if may_restart else (y, p)
-            status = _travel(
-                action, order, leg, transposed, y, p, doses, samples, self._work, spare
-            )
+            status = _travel(action, order, leg, transposed, y, p, doses, samples, self._work)
             if status != _action.WANTS_FACTOR:
                 break
             space.consider_factor()

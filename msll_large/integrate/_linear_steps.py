@@ -13,17 +13,15 @@ with a tenth of the products. Each backward step is the exact transpose of its f
 least-squares iteration needs.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from msll_large._native.jit import inlined, subroutine
-from msll_large._native.runs import add_scaled, copy, set_scaled
+from msll_large._native.runs import add_scaled, copy, set_scaled, set_zero
 from msll_large._typing import Array, Indices
 from msll_large.expm import _action
 from msll_large.expm._action import Action
-from msll_large.expm._matrix import Matrix, add_transposed_product, multiply
-from msll_large.expm._terms import Terms, clear, term_table
+from msll_large.expm._terms import Terms, term_table
+from msll_large.integrate._frames import Frames, add_product, add_transposed
 
 VECTORS = 7  # in `work`
 _TOLERANCE = 1e-6
@@ -47,29 +45,6 @@ _WEIGHT = np.array([1, 2, 2, 1]) / 6
 _REACH = np.array([0.5, 0.5, 1.0, 0.0])
 
 
-class Frames(NamedTuple):
-    """One sparse matrix, at many points of a trajectory."""
-
-    pattern: Matrix
-    values: Array  # (points, entries)
-
-
-@inlined
-def _at(frames: Frames, point: int) -> Matrix:
-    pattern = frames.pattern
-    return Matrix(pattern.indptr, pattern.indices, frames.values[point], pattern.stencils, 0)
-
-
-@subroutine
-def product(frames: Frames, point: int, scale: float, source: Array, out: Array) -> None:
-    multiply(_at(frames, point), scale, source, out)
-
-
-@subroutine
-def add_transposed(frames: Frames, point: int, scale: float, source: Array, out: Array) -> None:
-    add_transposed_product(_at(frames, point), scale, source, out)
-
-
 @subroutine
 def _add(target: Array, base: Array, scale: float, change: Array) -> None:
     add_scaled(target, base, scale, change)
@@ -80,19 +55,16 @@ def mild_forward(
     J: Frames, B: Frames, points: Indices, h: float, y: Array, p: Array, work: Array
 ) -> None:
     n = len(y)
-    start, stage, rate, forcing = (
-        work[:n],
-        work[n : 2 * n],
-        work[2 * n : 3 * n],
-        work[3 * n : 4 * n],
-    )
+    start, stage = work[:n], work[n : 2 * n]
+    rate, forcing = work[2 * n : 3 * n], work[3 * n : 4 * n]
     copy(start, y)
     for i in range(4):
         point = points[_POINT[i]]
         if i != 2:
-            product(B, point, 1.0, p, forcing)
-        product(J, point, 1.0, stage if i else start, rate)
-        _add(rate, rate, 1.0, forcing)
+            set_zero(forcing)
+            add_product(B, point, 1.0, p, forcing)
+        copy(rate, forcing)
+        add_product(J, point, 1.0, stage if i else start, rate)
         _add(y, y, h * _WEIGHT[i], rate)
         if i < 3:
             _add(stage, start, h * _REACH[i], rate)
@@ -111,7 +83,7 @@ def mild_backward(
         set_scaled(load, h * _WEIGHT[i], end)
         if i < 3:
             _add(load, load, h * _REACH[i], on_stage)
-        clear(on_stage, 0, n)
+        set_zero(on_stage)
         add_transposed(J, point, 1.0, load, on_stage)
         _add(y, y, 1.0, on_stage)
         if i == 1:
@@ -135,20 +107,20 @@ def stiff_forward(
     n = len(y)
     linear, stage, to_last = work[:n], work[n : 2 * n], work[2 * n : 3 * n]
     from_middle, from_last = work[3 * n : 4 * n], work[4 * n : 5 * n]
-    rate, forcing, part = work[5 * n : 6 * n], work[6 * n :], from_last
-    product(B, points[0], 1.0, p, forcing)
-    product(J, points[0], 1.0, y, rate)
-    _add(rate, rate, 1.0, forcing)
+    rate, forcing = work[5 * n : 6 * n], work[6 * n :]
+    set_zero(forcing)
+    add_product(B, points[0], 1.0, p, forcing)
+    copy(rate, forcing)
+    add_product(J, points[0], 1.0, y, rate)
     sound = _phi(action, h, rate, _LINEAR, True, linear)
     for last in range(2):
         if last:
             _add(stage, linear, 1.0, to_last)
         _add(stage, y, 1.0, stage)
-        product(B, points[1 + last], 1.0, p, rate)
-        _add(rate, rate, -1.0, forcing)
-        for point, sign in (points[1 + last], 1.0), (points[0], -1.0):
-            product(J, point, sign, stage, part)
-            _add(rate, rate, 1.0, part)
+        set_scaled(rate, -1.0, forcing)
+        add_product(J, points[1 + last], 1.0, stage, rate)
+        add_product(J, points[0], -1.0, stage, rate)
+        add_product(B, points[1 + last], 1.0, p, rate)
         sound &= _phi(
             action, h, rate, _LAST if last else _MIDDLE, False, from_last if last else to_last
         )
@@ -172,7 +144,7 @@ def stiff_backward(
     sound = _phi(action, h, y, _FROM_END, True, on_rate)
     for last in range(1, -1, -1):
         load = on_last if last else on_middle
-        clear(on_stage, 0, n)
+        set_zero(on_stage)
         add_transposed(J, points[1 + last], 1.0, load, on_stage)
         add_transposed(J, points[0], -1.0, load, on_stage)
         add_transposed(B, points[1 + last], 1.0, load, p)

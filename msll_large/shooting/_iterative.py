@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from msll_large._typing import Array, Mask
+from msll_large.integrate._frames import Camera
 from msll_large.integrate._linear_flow import LinearFlow
 from msll_large.linalg._conjugate import Solution, cgls
 from msll_large.linalg._vectors import dot, squared
@@ -51,9 +52,15 @@ class IterativeSystem:
         self._problem, self._point, self._weights = problem, point, weights
         self._joined = weights is None
         dynamics, setup = problem.engine.dynamics, problem.setup
-        if not problem.flows or problem.flows[0].program is not dynamics.program:
+        if not problem.flows or problem.flows[0].camera.program is not dynamics.program:
+            if dynamics.program.product:
+                raise ValueError(
+                    "solver='matrix_free' needs the transposed Jacobian, so rhs must be traceable "
+                    f"or have a sparse Jacobian: {dynamics.statistics()['derivatives_reason']}"
+                )
+            camera = Camera(dynamics)
             threads = 1 if not isinstance(setup.backend, str) else setup.threads
-            problem.flows = [LinearFlow(dynamics, setup.backend) for _ in range(threads)]
+            problem.flows = [LinearFlow(camera, setup.backend) for _ in range(threads)]
         same = previous is not None and previous._point.u is point.u
         if previous is not None and not same:
             previous._tangents = None  # frees the memory before the next recording

@@ -3,48 +3,25 @@
 import numpy as np
 
 from msll_large._typing import Array
-from msll_large.expm._matrix import Matrix, csr_matrix
+from msll_large.integrate._frames import Camera
 from msll_large.integrate._integrator import Accuracy
 from msll_large.integrate._linear_flow import END_DOSE, FIRST_DOSE, SAMPLE, Leg, mark_mild
-from msll_large.integrate._linear_steps import Frames
 from msll_large.integrate._schedule import STRETCH
 from msll_large.integrate._sweep import SEPARATE
-from msll_large.model._function import Function
+from msll_large.model._function import Point
 from msll_large.shooting._shot import Piece, Shot
-
-_NO_VALUES = np.zeros(0)
-
-
-class _Camera:
-    """Takes a function's Jacobians, by the states and by p, into frames."""
-
-    def __init__(self, function: Function) -> None:
-        self._function, self._program = function, function.program
-        patterns = self._program.by_state, self._program.by_parameter
-        self._patterns: list[Matrix] = [
-            csr_matrix(each.indptr, each.indices, _NO_VALUES) for each in patterns
-        ]
-        self._slots = [each.slots.astype(np.intp) for each in patterns]
-
-    def frames(self, points: list[tuple[float, Array, Array]]) -> tuple[Frames, Frames]:
-        values = [np.empty((len(points), len(slots))) for slots in self._slots]
-        for i, point in enumerate(points):
-            found = self._function.slots_at(*point)
-            if self._function.program is not self._program:
-                raise np.linalg.LinAlgError("the Jacobian's pattern changed along the path")
-            for slots, rows in zip(self._slots, values, strict=True):
-                found.take(slots, out=rows[i], mode="clip")
-        return Frames(self._patterns[0], values[0]), Frames(self._patterns[1], values[1])
 
 
 class Recorder:
     """With the states' `sizes`, steps may be marked as mild."""
 
-    def __init__(self, shot: Shot, piece: Piece, accuracy: Accuracy, sizes: Array | None) -> None:
+    def __init__(
+        self, shot: Shot, piece: Piece, accuracy: Accuracy, sizes: Array | None, dynamics: Camera
+    ) -> None:
         if shot.observer.program.product:
             raise ValueError("solver='matrix_free' needs an observe that is traceable or sparse")
         self._shot, self._piece, self._accuracy = shot, piece, accuracy
-        self._dynamics, self._observer = _Camera(shot.engine.dynamics), _Camera(shot.observer)
+        self._dynamics, self._observer = dynamics, Camera(shot.observer)
         self._edges = np.append(shot.node_times, shot.end)
         self._steps = [0] * len(piece.nodes)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], shot.size)
@@ -90,7 +67,7 @@ class Recorder:
                 p[schedule.input_indices] = schedule.input_values[stretch]
             return p
 
-        def within(stretch: int, t: float, x: Array) -> tuple[float, Array, Array]:
+        def within(stretch: int, t: float, x: Array) -> Point:
             earliest, latest = schedule.stretches[stretch]
             return min(max(t, earliest), latest), x, parameters(stretch)
 
@@ -110,7 +87,7 @@ class Recorder:
             frames.append(within(stretch, times[i + 1], states[i + 1]))
         samples = [(times[i], states[i], parameters(stretches[i])) for i in sampled]
         leg = Leg(
-            *self._dynamics.frames(frames), *self._observer.frames(samples),
+            *self._dynamics(frames), *self._observer(samples),
             points, np.diff(times), np.zeros(len(path), bool), stops, shot.dose_states,
         )  # fmt: skip
         if self._probe is not None:

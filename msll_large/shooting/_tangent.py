@@ -46,7 +46,8 @@ class Tangent:
         flows: list[LinearFlow],
     ) -> None:
         self._shot, self._inputs, self._flows = shot, piece.inputs, flows
-        self._record, self._count = Recorder(shot, piece, accuracy, sizes), len(piece.nodes)
+        self._record = Recorder(shot, piece, accuracy, sizes, flows[0].camera)
+        self._count = len(piece.nodes)
         self._parameters = len(shot.engine.extend(piece.inputs.p))
         self._held: list[Leg] = []
         room, used = min(_MAX_HELD, usable_memory() // 4), 0
