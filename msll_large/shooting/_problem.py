@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from msll_large._typing import Array
 from msll_large.integrate._integrator import LARGE, Accuracy, IntegrationError, typical_sizes
 from msll_large.integrate._linear_flow import LinearFlow
-from msll_large.linalg._blocks import EXACT
+from msll_large.linalg._blocks import EXACT, Blocks, changes
 from msll_large.linalg._vectors import product, squared
 from msll_large.shooting import _nodes
 from msll_large.shooting._data import Data
@@ -20,7 +20,7 @@ from msll_large.shooting._inputs import Signal
 from msll_large.shooting._layout import layout_for
 from msll_large.shooting._noise import NoiseModel, Rows
 from msll_large.shooting._setup import Setup
-from msll_large.shooting._shot import PROBES, Piece, Shot
+from msll_large.shooting._shot import BLOCKS, PROBES, Piece, Shot
 from msll_large.shooting._terms import Constraints, Linearised, Priors
 from msll_large.shooting._unknowns import Unknowns
 
@@ -177,14 +177,20 @@ class Problem:
             Point(u, pieces, accuracy, self.priors(u) if self.priors else None, constraints)
         )
 
-    def extrapolate(self, point: Point, du: Array, moves: list[Array]) -> Point:
-        """The point after a short step, to first order, from carried columns and without gaps."""
+    def extrapolate(self, point: Point, du: Array, moves: list[Array], left: float) -> Point:
+        """The point after a short step, to first order, with the share `left` of its gaps."""
         u, pieces = self.unknowns.clip(point.u + du), []
         for shot, piece, move in zip(self.shots, point.pieces, moves, strict=True):
-            rows = piece.errors.rows.copy()
-            rows[:, 0] += product(rows[:, 2:], du[shot.columns])
+            rows, own = piece.errors.rows.copy(), du[shot.columns]
+            if self.layout == BLOCKS:
+                blocks = Blocks(rows, shot.edges, piece.ends, shot.origin_matrix(piece.inputs))
+                rows[:, 0] += changes(blocks, move, own)[0]
+            else:
+                rows[:, 0] += rows[:, 1] + product(rows[:, 2:], own)
+                rows[:, 1] = 0.0
+            nodes, gaps = piece.nodes + move, left * piece.gaps
             inputs, errors = shot.inputs(u, point.accuracy), piece.errors._replace(rows=rows)
-            pieces.append(replace(piece, inputs=inputs, nodes=piece.nodes + move, errors=errors))
+            pieces.append(replace(piece, inputs=inputs, errors=errors, nodes=nodes, gaps=gaps))
         return self.weigh(
             Point(u, pieces, point.accuracy, self.priors(u) if self.priors else None, [])
         )

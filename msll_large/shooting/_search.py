@@ -153,11 +153,11 @@ class Search(Iterate):
         if (values := point.constraint_values) is not None:
             met = np.where(self.system.is_equality, values == 0, values >= 0)
             self._ever_met = met | self._ever_met
-        self._finish_linearly(step)
         if self.length(step) < 3 * self.tol or state.stalls >= _STALLS:
             self._test_convergence(step)
             if self.point is not point:
                 return
+        self._finish_linearly(step)
         final = self.final_rtol
         wanted = (0.05 if problem.is_large else 0.001) * math.sqrt(step.curvature) / problem.signal
         state.rtol = max(min(state.rtol, wanted), final) if wanted > 4 * final else final
@@ -167,22 +167,27 @@ class Search(Iterate):
             state.stalls = _STALLS
 
     def _finish_linearly(self, step: Step) -> None:
-        """Spare a large fit its last sweep. Where steps shrink so fast that the one after this
-        would be far under `tol`, this one is applied to the linearised trajectory.
+        """Spare the last sweep. Where steps shrink so fast that the one after this would be well
+        under `tol`, this one is applied to the linearised trajectory.
         """
-        problem, point, length = self.problem, self.point, self.length(step)
-        simple = (
-            problem.is_large
-            and problem.layout == CARRIED
-            and not (point.max_gap or point.constraints)
-        )
-        if not simple or problem.noise_matters or point.accuracy.rtol > 2 * self.final_rtol:
+        problem, point, state, length = self.problem, self.point, self.state, self.length(step)
+        shrinking = length / state.last_length if 0 < state.last_length < math.inf else math.inf
+        if not (length < min(30 * self.tol, 0.3) and shrinking < min(0.2, self.tol / (2 * length + 1e-300))):
             return
-        if self.tol < length < 10 * self.tol and 20 * length < self.state.last_length < math.inf:
+        plain = not (problem.noise_matters or point.constraints or self.last_weights is not None)
+        checked = problem.is_large or not any(piece.stiff_steps for piece in point.pieces)
+        accurate = point.accuracy.rtol <= 2 * self.final_rtol
+        room = state.iterations < problem.setup.max_iter and not state.stalls
+        if not (plain and checked and accurate and room) or problem.layout == PROBES:
+            return
+        if step.restricted:
             step = self.solve(self.natural_scales)
-            if self.length(step) < 1.1 * length and step.moved < 0.01:
-                self.point, self.last_step = problem.extrapolate(point, step.u, step.nodes), step
-                self.state.iterations += 1
+        if self.length(step) < 1.1 * length and step.moved < 0.01:
+            # What a step leaves of the gaps goes with the square of its length.
+            last = problem.extrapolate(point, step.u, step.nodes, 2 * shrinking**2)
+            if self._gaps_closed(last, 1.0):
+                self.point, self.last_step = last, step
+                state.iterations += 1
                 self._report(self, length, 1.0, math.inf)
                 raise Stop("converged")
 
@@ -235,7 +240,7 @@ class Search(Iterate):
                 self.last_step, self.unmet = step, step.unmet
                 raise Stop("infeasible")
             met = self.missed(point.constraint_values) < allowed * self.noise
-            if met and self._gaps_closed(30.0 if stalled else 1.0):
+            if met and self._gaps_closed(point, 30.0 if stalled else 1.0):
                 if self._sharpen_sensitivities(step):
                     return
                 self.last_step = step
@@ -277,14 +282,13 @@ class Search(Iterate):
                 return True
         return False
 
-    def _gaps_closed(self, slack: float) -> bool:
-        problem = self.problem
-        limit = slack * max(0.05 * self.point.accuracy.rtol, 1e-11)
-        for piece in self.point.pieces if self.last_weights is None else ():
-            sizes = problem.local_sizes(piece)[:-1] + np.abs(piece.nodes[1:])
-            gaps = np.abs(piece.gaps) / sizes
-            if gaps.max(initial=0.0) > limit * (20 if problem.is_large else 1) or (
-                problem.is_large and gaps.sum() > limit * gaps.size
-            ):
+    def _gaps_closed(self, point: Point, slack: float) -> bool:
+        """Of a large system's many gaps, a few may be wider."""
+        problem, limit = self.problem, slack * max(0.05 * point.accuracy.rtol, 1e-11)
+        for piece in point.pieces if self.last_weights is None and point.max_gap else ():
+            gaps = np.abs(piece.gaps) / (problem.local_sizes(piece)[:-1] + np.abs(piece.nodes[1:]))
+            if gaps.max(initial=0.0) > limit * (20 if problem.is_large else 1):
+                return False
+            if problem.is_large and gaps.sum() > limit * gaps.size:
                 return False
         return True
