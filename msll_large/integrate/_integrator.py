@@ -119,11 +119,11 @@ class Integrator:
             seeds=np.zeros((0, LANES)),
             groups=groups,
             scheme=SCHEMES[self._scheme],
-            settings=np.zeros(7),
+            settings=np.zeros(8),
             atol=np.zeros(0),
             sizes=np.zeros((4, size)),
             columns=np.zeros((3 * groups, LANES)),
-            clock=np.zeros(7),
+            clock=np.zeros(8),
             counts=np.zeros(7, np.int64),
         )
         space = Workspace(
@@ -213,7 +213,7 @@ class Integrator:
         """The stepper's settings, and the most steps that a sweep may try."""
         size, fixed = self.dynamics.states, accuracy.step
         large, span = size >= LARGE, schedule.times[-1] - schedule.times[0]
-        settings = np.empty(7)
+        settings = np.empty(8)
         settings[_stepper.RTOL] = accuracy.rtol
         settings[_stepper.SENSITIVITY_RTOL] = accuracy.sensitivity_rtol
         settings[_stepper.PEAK_SHARE] = 1e-14 if accuracy.relative and not large else 0.01
@@ -221,6 +221,7 @@ class Integrator:
         share = 1e-3 if not large else 0.1 if accuracy.rtol > 1e-4 else 0.02
         settings[_stepper.BACKEND_SHARE] = 0.0 if fixed else share
         settings[_stepper.FIXED_STEP] = fixed
+        settings[_stepper.FIRST_SHARE] = 1.0 if large else min(4 * accuracy.rtol**0.2, 1.0)
         # The linear part cannot sense a forcing, and a long step might pass over all of it.
         settings[_stepper.MAX_STEP] = span / 16 if len(self.dynamics.program.drift) else span
         affordable = 5e4 + (1e5 if self.dynamics.fallback else 1e8 / (size + 10))  # about a minute

@@ -29,8 +29,10 @@ def _power(base: Any, exponent: Any) -> Any:
     if isinstance(exponent, int | float | np.number):
         if exponent == 0.5:
             return sqrt(base)
-        if exponent in range(1, 9):
-            return functools.reduce(lambda a, b: a * b, [base] * (int(exponent) - 1), +base)
+        if exponent == 1:
+            return +base
+        if exponent in range(2, 9):
+            return functools.reduce(lambda a, b: a * b, [base] * int(exponent))
     return record(op.POWER, base, exponent)
 
 

@@ -172,7 +172,10 @@ class Search(Iterate):
         """
         problem, point, state, length = self.problem, self.point, self.state, self.length(step)
         shrinking = length / state.last_length if 0 < state.last_length < math.inf else math.inf
-        if not (length < min(30 * self.tol, 0.3) and shrinking < min(0.2, self.tol / (2 * length + 1e-300))):
+        if not (
+            length < min(30 * self.tol, 0.3)
+            and shrinking < min(0.2, self.tol / (2 * length + 1e-300))
+        ):
             return
         plain = not (problem.noise_matters or point.constraints or self.last_weights is not None)
         checked = problem.is_large or not any(piece.stiff_steps for piece in point.pieces)
