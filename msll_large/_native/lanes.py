@@ -8,6 +8,7 @@ serves them all with one vector instruction per entry. A *block* is a stack of p
 move single numbers, so the same kernel also compiles for one column.
 """
 
+import ctypes
 import math
 import operator
 from typing import Any
@@ -49,7 +50,7 @@ def aligned_zeros(*shape: int) -> Array:
     """Zeros that start on a cache line. Pages that are never touched cost no memory."""
     size = math.prod(shape)
     raw = np.zeros(size + LANES)
-    skip = -(raw.__array_interface__["data"][0] // 8) % LANES
+    skip = -(ctypes.addressof(ctypes.c_char.from_buffer(raw)) // 8) % LANES
     return raw[skip : skip + size].reshape(shape)
 
 

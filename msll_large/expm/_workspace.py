@@ -24,6 +24,7 @@ _ENTRIES_PER_THREAD = 4000  # below this a pass is shorter than the threads' han
 _SEGMENTS_PER_THREAD = 16
 _FIRST_BREAK_EVEN = 200.0  # of |hJ|: under it polynomials win even against a tridiagonal LU
 _QUICK_ANALYSIS = 3000  # states
+_ALONE = contextlib.nullcontext()
 
 
 def automatic_backend(matrix: Matrix, columns: int) -> str:
@@ -158,7 +159,7 @@ class Workspace:
     def helpers(self) -> contextlib.AbstractContextManager[None]:
         """Keep the helper threads at hand while a kernel runs."""
         if self._members == 1:
-            return contextlib.nullcontext()
+            return _ALONE
         series, matrix = self.action.series, self.action.matrix
         series.board[0, 0] = team.DISMISSED
         _series.serve(series, matrix, 0)  # returns at once: any compiling is done on this thread

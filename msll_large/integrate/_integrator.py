@@ -13,7 +13,7 @@ from msll_large.expm import _action
 from msll_large.expm._matrix import Matrix, csr_matrix, operator_matrix
 from msll_large.expm._workspace import Workspace
 from msll_large.integrate import _control, _stepper
-from msll_large.integrate._schedule import KEPT, SAMPLE, Schedule
+from msll_large.integrate._schedule import Schedule
 from msll_large.integrate._stepper import SCHEMES, Stepper
 from msll_large.integrate._sweep import SEPARATE, Record, Task, sweep
 from msll_large.model._differences import StalePattern
@@ -24,7 +24,8 @@ from msll_large.model._program import Program
 LARGE = 200  # states; from here on, every digit of accuracy has its price
 _WORK_PER_THREAD = 1.5e6  # vector operations; some ten times the cost of starting a thread
 _MAX_RETRIES = 20
-_NO_INDICES, _NO_ROWS = np.zeros(0, np.int64), np.zeros((0, 0))
+_NO_INDICES, _NO_VALUES, _NO_ROWS = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 0))
+_LEAST_COLUMN = 1e-10
 
 _CAUSES = {
     _control.NOT_FINITE: "the model or its derivative is not finite there",
@@ -77,6 +78,13 @@ def jacobian_matrix(program: Program) -> Matrix:
     return csr_matrix(pattern.indptr, pattern.indices)
 
 
+def _column_floors(seeds: Array, p: Array, least_effect: float) -> Array:
+    """For each group of columns, the norms under which their digits no longer count."""
+    relative = np.abs(seeds) / np.resize(np.where(p, np.abs(p), np.inf), len(seeds))[:, None]
+    peaks = relative.reshape(-1, len(p), LANES).max(axis=1) if len(p) else 0.0
+    return _LEAST_COLUMN + least_effect * np.minimum(peaks, 1.0)
+
+
 @dataclass
 class _Worker:
     stepper: Stepper
@@ -120,9 +128,9 @@ class Integrator:
             groups=groups,
             scheme=SCHEMES[self._scheme],
             settings=np.zeros(8),
-            atol=np.zeros(0),
+            atol=_NO_VALUES,
             sizes=np.zeros((4, size)),
-            columns=np.zeros((3 * groups, LANES)),
+            columns=np.full((3 * groups, LANES), _LEAST_COLUMN),
             clock=np.zeros(8),
             counts=np.zeros(7, np.int64),
         )
@@ -161,31 +169,28 @@ class Integrator:
         record = self._new_record(schedule)
         last = len(task.nodes) if last is None else last
         settings, budget = self._settings(schedule, accuracy)
-        large, floors = self.dynamics.states >= LARGE, np.full((1, LANES), 1e-10)
-        if large and len(task.p):
-            sizes = np.where(task.p, np.abs(task.p), np.inf)[:, None]
-            relative = np.abs(seeds).reshape(-1, len(task.p), LANES) / sizes
-            floors = floors + accuracy.least_effect * np.minimum(relative.max(axis=1), 1.0)
-
-        paths: dict[int, Array] = {}
+        large, paths = self.dynamics.states >= LARGE, {}
 
         def work(worker: _Worker, first: int, last: int) -> int:
-            own = record
+            stepper, own = worker.stepper, record
+            atol = _NO_VALUES if accuracy.atol is None else accuracy.atol
+            if stepper.seeds is not seeds or stepper.atol is not atol:
+                stepper = worker.stepper = stepper._replace(seeds=seeds, atol=atol)
+            stepper.settings[:], stepper.clock[_stepper.STEPS_LEFT] = settings, budget
+            stepper.counts[_stepper.LOGGED] = 0
+            if large:
+                stepper.columns[2::3] = _column_floors(seeds, task.p, accuracy.least_effect)
+            else:
+                stepper.sizes[3] = 0.0 if accuracy.sizes is None else accuracy.sizes
             if path:  # pages that stay untouched cost nothing
-                own = record._replace(path=np.empty((path, 1 + 2 * self.dynamics.states)))
-            worker.stepper.settings[:] = settings
-            worker.stepper.columns[2::3] = floors
-            worker.stepper.counts[_stepper.LOGGED] = 0
-            worker.stepper.clock[_stepper.STEPS_LEFT] = budget
-            worker.stepper.sizes[3] = 0.0 if accuracy.sizes is None or large else accuracy.sizes
-            atol = worker.stepper.atol if accuracy.atol is None else accuracy.atol
+                own = record._replace(path=np.empty((path, record.path.shape[1])))
+            mine = task._replace(p=task.p.copy()) if len(schedule.input_indices) else task
             with worker.space.helpers():
                 status = sweep(
-                    worker.stepper._replace(seeds=seeds, atol=atol), worker.space.action,
-                    worker.observer, worker.observed, schedule, task._replace(p=task.p.copy()),
+                    stepper, worker.space.action, worker.observer, worker.observed, schedule, mine,
                     own, first, last,
                 )  # fmt: skip
-            paths[first] = own.path[: worker.stepper.counts[_stepper.LOGGED]]
+            paths[first] = own.path, stepper.counts.item(_stepper.LOGGED)
             return status
 
         shares = 1 if task.mode != SEPARATE else self._share_count(schedule, last - first)
@@ -198,21 +203,24 @@ class Integrator:
                 break
         else:
             raise RuntimeError("the sweep kept asking to be restarted")
-        steps = int(sum(each.stepper.counts[_stepper.LOGGED] for each in self._workers[:shares]))
+        steps = sum([count for _, count in paths.values()])
         self._steps_per_stop = steps / len(schedule.times)
         self.steps, self.stiff_steps = steps, self._count_stiff() - stiff_before
         if 0 < steps <= path:
-            return record._replace(path=np.concatenate([paths[k] for k in sorted(paths)]))
+            parts = [rows[:count] for _, (rows, count) in sorted(paths.items())]
+            return record._replace(path=np.concatenate(parts))
         return record
 
     def _count_stiff(self) -> int:
-        live = sum(worker.stepper.counts[_stepper.EXPRB43] for worker in self._workers)
-        return int(self._retired[_stepper.EXPRB43] + live)
+        total = self._retired.item(_stepper.EXPRB43)
+        for worker in self._workers:
+            total += worker.stepper.counts.item(_stepper.EXPRB43)
+        return total
 
     def _settings(self, schedule: Schedule, accuracy: Accuracy) -> tuple[Array, float]:
         """The stepper's settings, and the most steps that a sweep may try."""
         size, fixed = self.dynamics.states, accuracy.step
-        large, span = size >= LARGE, schedule.times[-1] - schedule.times[0]
+        large, span = size >= LARGE, schedule.times.item(-1) - schedule.times.item(0)
         settings = np.empty(8)
         settings[_stepper.RTOL] = accuracy.rtol
         settings[_stepper.SENSITIVITY_RTOL] = accuracy.sensitivity_rtol
@@ -229,10 +237,10 @@ class Integrator:
         return settings, min(accuracy.max_steps, affordable) + forced
 
     def _new_record(self, schedule: Schedule) -> Record:
-        size, counts = self.dynamics.states, schedule.events.max(axis=0) + 1
+        size = self.dynamics.states
         return Record(
-            samples=np.empty((counts[SAMPLE], self.observer.outputs, self.columns)),
-            kept=np.empty((counts[KEPT], size, self.columns)),
+            samples=np.empty((schedule.samples, self.observer.outputs, self.columns)),
+            kept=np.empty((schedule.kept, size, self.columns)),
             ends=np.empty((len(schedule.edges) - 1, size, self.columns)),
             path=np.empty((0, 1 + 2 * size)),
         )
@@ -274,6 +282,10 @@ class Integrator:
     def _repair_or_raise(self, worker: _Worker, status: int) -> bool:
         """True if the sweep is to be run again, False if it succeeded."""
         plug_in = worker.space.callback
+        if status == _control.DONE and not (
+            plug_in or self.dynamics.fallback or self.observer.fallback
+        ):
+            return False
         sources = self.dynamics, self.observer
         errors = [*(each.take_error() for each in sources), plug_in and plug_in.take_error()]
         for function, error in zip(sources, errors, strict=False):

@@ -7,6 +7,7 @@ import numpy as np
 from msll_large._typing import Array, Indices
 
 NO_TIMES = np.zeros(0)
+_INWARD = np.array([1.0, -1.0])
 
 
 class Schedule(NamedTuple):
@@ -18,6 +19,8 @@ class Schedule(NamedTuple):
     stretches: Array  # the first and last time at which the model may be called in each
     input_indices: Indices  # the entries of p that change from stretch to stretch
     input_values: Array  # (stretches, inputs)
+    samples: int
+    kept: int
 
 
 SAMPLE, KEPT, STRETCH, JUMPS = range(4)
@@ -46,8 +49,8 @@ def build_schedule(
     events[:, JUMPS] = jumps.searchsorted(times, "right")
     stretches = np.empty((len(starts), 2))
     stretches[:, 0], stretches[:-1, 1], stretches[-1, 1] = starts, starts[1:], end
-    margin = np.minimum(2e-15 * np.abs(stretches) + 1e-100, 0.25 * np.diff(stretches))
-    stretches += margin * [1, -1]
+    lengths = stretches[:, 1:] - stretches[:, :1]
+    stretches += _INWARD * np.minimum(2e-15 * np.abs(stretches) + 1e-100, 0.25 * lengths)
     indices, values = inputs or (np.zeros(0, np.int64), np.zeros((len(starts), 0)))
-    edges = np.append(times.searchsorted(nodes), len(times) - 1)
-    return Schedule(times, edges, events, stretches, indices, values)
+    edges = times.searchsorted(np.concatenate([nodes, [end]]))
+    return Schedule(times, edges, events, stretches, indices, values, len(samples), len(kept))

@@ -45,8 +45,8 @@ def conclude(
         [shot.node_times for shot in problem.shots],
     )
     warm = WarmStart(x0, times, point.nodes, point.accuracy.rtol)
-    at_estimate = setup.at(np.where(searched, per_experiment, setup.start))
-    solution = Solution(at_estimate, warm, None if step is None else step.active)
+    estimate = np.where(searched, per_experiment, setup.start)
+    solution = Solution(setup, warm, None if step is None else step.active, estimate)
     solution.search, solution.trail = search, trail
     provisional = [noise.scale for noise in problem.noises]
     uncertainty = solution.uncertainty

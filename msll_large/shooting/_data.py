@@ -1,5 +1,7 @@
 """An experiment's measurements in the order in which an integration meets them."""
 
+from functools import cached_property
+
 import numpy as np
 
 from msll_large._typing import Array, Indices
@@ -25,6 +27,14 @@ class Data:
             sigma = sigma.reshape(table.shape) if sigma.size == table.size else sigma
             self.sigma = np.broadcast_to(sigma, table.shape)[self.row, self.output]
         self.shape = experiment.z.shape
+        #: Whether each output is measured exactly once at each time.
+        self.is_table = len(self.z) == table.size == len(self.times) * self.outputs
+
+    @cached_property
+    def swings(self) -> Array:
+        """The data, less the mean of their output."""
+        means = np.bincount(self.output, self.z) / np.maximum(np.bincount(self.output), 1)
+        return self.z - means[self.output]
 
     def as_table(self, values: Array) -> Array:
         table = np.full((self.shape[0], self.outputs), np.nan)

@@ -19,6 +19,7 @@ from msll_large.shooting._shot import CARRIED, PROBES
 
 _LEAST_FRACTION = 0.005  # of a step that closes gaps; at less, they will not close
 _MOST_SHRINKING, _CLOSE_TO_ZERO = 0.7, 0.05  # shares of a parameter's value, and of its start
+_MOST_FALL = 1.25  # scales, toward zero and past it, in a relaxed stage
 _GAP_WORTH = 0.2  # of gaps in all states, against like errors in all data; the best we measured
 _NEAR = 10.0  # the length of a step near the optimum
 
@@ -48,7 +49,16 @@ class TrustDescent:
         assert state.scales is not None
         radius = _region.MAX_LOG_RADIUS if unknowns.any_log else math.inf
         if weights is not None or at.problem.layout == PROBES:
-            return at.solve(state.scales, math.sqrt(damping) / state.scales, radius / 2)
+            resistance = math.sqrt(damping) / state.scales
+            step = at.solve(state.scales, resistance, radius / 2)
+            if last or at.problem.layout == PROBES:
+                return step
+            # Far beyond zero a rate makes the model unstable, and the trial costly and misleading.
+            falls = np.sign(at.point.u) * step.u / state.scales
+            fall = -np.minimum.reduce(falls, initial=0.0, where=unknowns.is_linear_parameter)
+            if fall > 1.1 * _MOST_FALL:
+                step = at.solve(state.scales, resistance, step.moved * _MOST_FALL / fall)
+            return step
         if not state.radius:  # after relaxed stages, or from a warm start, the optimum is near
             near = state.stage > _region.USUAL_STAGE
             state.radius = (4 if near else 1) * math.sqrt(1 + (~unknowns.is_log).sum())
@@ -65,7 +75,7 @@ class TrustDescent:
         """
         unknowns, u, start = self._at.problem.unknowns, self._at.point.u, self._at.problem.start
         room = unknowns.bounds - u
-        far = (u * start > _CLOSE_TO_ZERO * start**2) & ~(unknowns.is_log | unknowns.is_state)
+        far = (u * start > _CLOSE_TO_ZERO * start**2) & unknowns.is_linear_parameter
         room[0] = np.where(far & (u > 0), np.maximum(room[0], -_MOST_SHRINKING * u), room[0])
         room[1] = np.where(far & (u < 0), np.minimum(room[1], -_MOST_SHRINKING * u), room[1])
         return room

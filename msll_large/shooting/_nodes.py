@@ -69,9 +69,7 @@ def measured_states(setup: Setup, data: Data, times: Array) -> Array:
     states, observed = np.full((len(times), len(setup.model.states)), np.nan), setup.model._observed
     if observed is None:
         return states
-    if len(data.z) == len(data.times) * data.outputs and len(data.z) == data.outputs * len(
-        np.unique(data.row)
-    ):
+    if data.is_table:
         table, place = (
             data.measured.reshape(-1, data.outputs),
             np.interp(times, data.times, np.arange(len(data.times))),

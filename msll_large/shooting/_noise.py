@@ -103,6 +103,7 @@ class NoiseModel:
             e: _patterns(each) for e, each in data.items() if self.correlation is not None
         }
         self._least: Any = 0.0
+        self._weights: dict[int, tuple[Array | None, Array]] = {}
         if self.learns_scale:
             self._guess_scale()
 
@@ -162,7 +163,12 @@ class NoiseModel:
         self.scale, self._least = 0.1 * size, 1e-12 * size
 
     def weights(self, e: int) -> Array:
-        return 1.0 / (self.scale[self.data[e].output] * self.data[e].sigma)
+        """Not to be changed: they are kept until `scale` is replaced."""
+        scale, weights = self._weights.get(e, (None, self.scale))
+        if scale is not self.scale:
+            weights = 1.0 / (self.scale[self.data[e].output] * self.data[e].sigma)
+            self._weights[e] = self.scale, weights
+        return weights
 
     def _standardise(self, e: int, errors: Errors, columns: slice) -> tuple[Array, Array]:
         """Rows divided by sigma and decorrelated across outputs, and the weights used."""

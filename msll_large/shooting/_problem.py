@@ -244,12 +244,8 @@ class Problem:
             )
             if spread is not None:
                 weights = weights / np.abs(spread[:, 0])
-            means = np.bincount(data.output, data.z) / np.maximum(np.bincount(data.output), 1)
-            level, swing = (
-                weights if data.logarithmic else weights * data.z,
-                weights * (data.z - means[data.output]),
-            )
-            signal, contrast = signal + squared(level), contrast + squared(swing)
+            signal += squared(weights if data.logarithmic else weights * data.z)
+            contrast += squared(weights * data.swings)
         self.signal = math.sqrt(signal) or 1.0
         contrast = max(contrast, 0.0025 * self.signal**2)
         self.gap_units = math.sqrt(contrast / self.data_count) / self.state_sizes

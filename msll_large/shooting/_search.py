@@ -26,7 +26,7 @@ from msll_large.shooting._shot import BLOCKS, CARRIED, PROBES, Piece
 # The weight of a squared gap against a squared residual. The first two are for a second attempt.
 RELAXATION = (0.01, 0.1, 1.0, 10.0, 100.0, 1e3, 1e4)
 _ITERATIVE_STAGES = 5  # heavier weights would slow an iterative solver
-_STAGE_GAIN = 0.03  # a stage ends when a step gains less than this share of its cost
+_STAGE_GAIN = 0.06  # a stage ends when a step gains less than this share of its cost
 _LEAP = 0.01  # and the next is skipped if its last step was predicted as well as this
 _CLOSED = 0.1  # and all are, once the gaps cost this little beside the residuals
 _STAGE_ITERATIONS = 25
@@ -127,7 +127,7 @@ class Search(Iterate):
             self.point.squares + self._gap_cost(weights),
             abs(taken.promise - taken.gained),
         )
-        crawling = taken.gained < 0.1 * _STAGE_GAIN * cost
+        crawling = taken.gained < 0.05 * _STAGE_GAIN * cost
         if taken.promise < 1.1 * taken.step.curvature and surprise < _STAGE_GAIN * cost:
             self._next_stage(weights, 2 if surprise < _LEAP * cost else 1)
         elif crawling or self.state.stage_iterations >= _STAGE_ITERATIONS:

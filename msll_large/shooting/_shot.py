@@ -1,6 +1,8 @@
 """One experiment's integration: from the unknowns and its nodes to errors and gaps."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -65,7 +67,7 @@ class Shot:
         self.size = len(setup.model.states)
         self.searched, self.free = unknowns.parameters[index], unknowns.states[index]
         self.columns, self._unknowns = unknowns.columns[index], unknowns
-        self._is_log = setup.log[self.searched]
+        self._is_log, self._ones = setup.log[self.searched], np.ones(len(self.searched))
         self.observer = engine.observer(experiment.sigma, data.outputs)
         self._origin = Origin(setup, engine, experiment, p, self.searched)
         self._signals = {
@@ -133,7 +135,7 @@ class Shot:
     def place(self, node_times: Array) -> None:
         self.node_times = node_times
         self.schedule = self.schedule_for(self.data.times, self.kept_times)
-        self.edges: Indices = np.append(self.data.t.searchsorted(node_times), len(self.data.t))
+        self.edges: Indices = self.data.t.searchsorted(np.concatenate([node_times, [np.inf]]))
 
     def schedule_for(self, samples: Array, kept: Array) -> Schedule:
         end = max(self.end, samples.max(initial=-np.inf), kept.max(initial=-np.inf))
@@ -153,7 +155,7 @@ class Shot:
         own, count = self._unknowns.natural(u)[self.columns], len(self.searched)
         p = self._base.copy()
         p[self.searched] = own[:count]
-        slopes = np.where(self._is_log, own[:count], 1.0)
+        slopes = np.where(self._is_log, own[:count], 1.0) if self._unknowns.any_log else self._ones
         doses, dose_slopes = NO_TIMES, None
         try:
             x0, x0_slopes = self._origin(p, own[count:], accuracy)
@@ -170,11 +172,14 @@ class Shot:
 
     def origin_matrix(self, inputs: Inputs) -> Array:
         """The derivative of x0 by the experiment's variables."""
-        count = len(self.searched)
+        if inputs.x0_slopes is None:
+            return self._free_origin
+        return np.hstack([inputs.x0_slopes.toarray(), self._free_origin[:, len(self.searched) :]])
+
+    @cached_property
+    def _free_origin(self) -> Array:
         matrix = np.zeros((self.size, len(self.columns)))
-        matrix[self.free, np.arange(count, len(self.columns))] = 1.0
-        if inputs.x0_slopes is not None:
-            matrix[:, :count] = inputs.x0_slopes.toarray()
+        matrix[self.free, np.arange(len(self.searched), len(self.columns))] = 1.0
         return matrix
 
     def task(self, inputs: Inputs, nodes: Array, mode: int) -> tuple[Task, Array]:
@@ -212,7 +217,7 @@ class Shot:
         inputs = self.inputs(u, accuracy)
         nodes[0] = inputs.x0
         record = self.sweep(inputs, nodes, accuracy, self.schedule, follow)
-        gaps = record.ends[:-1, :, 0] - nodes[1:]
+        gaps, integrator = record.ends[:-1, :, 0] - nodes[1:], self.integrator
         return Piece(
             inputs,
             nodes,
@@ -221,8 +226,8 @@ class Shot:
             record.ends,
             record.kept,
             record.path,
-            self.integrator.steps,
-            self.integrator.stiff_steps,
+            integrator.steps,
+            integrator.stiff_steps,
         )
 
     def _errors(self, samples: Array) -> Errors:
@@ -244,7 +249,7 @@ class Shot:
         return Errors(rows, spread)
 
     def _require(self, rows: Any, complaint: str) -> None:
-        if not np.isfinite(rows.sum()):
+        if not math.isfinite(np.add.reduce(rows, None)):
             bad = int(np.argmin(np.isfinite(rows).all(axis=1)))
             time = float(self.data.t[bad])
             interval = int(self.node_times.searchsorted(time, "right")) - 1

@@ -51,13 +51,20 @@ def resume_at(problem: Problem, warm: WarmStart) -> Search:
 class Solution:
     """Holds the setup and the estimate as plain data, and the integrators only when needed."""
 
-    def __init__(self, setup: Setup, warm: WarmStart, active: Indices | None = None) -> None:
-        """`setup.p0` is the estimate."""
-        self.setup, self._warm, self._active = setup, warm, active
+    def __init__(
+        self, setup: Setup, warm: WarmStart, active: Indices | None = None, at: Array | None = None
+    ) -> None:
+        """The estimate is `at`, a row for each experiment; or else `setup.p0`."""
+        self._setup, self._warm, self._active, self._at = setup, warm, active, at
         #: (u, node times, nodes) for each entry of the history; empty for a large problem.
         self.trail: list[Any] = []
         self.misfits: list[str] = []  # why the residuals do not look like the noise
         self.posterior = -math.inf  # the log of likelihood times prior
+
+    @cached_property
+    def setup(self) -> Setup:
+        """With the estimate as its p0."""
+        return self._setup if self._at is None else self._setup.at(self._at)
 
     def portable(self) -> "Solution":
         return Solution(self.setup, self._warm, self._active)

@@ -46,6 +46,7 @@ class Unknowns:
             self.bounds[:, columns[: len(parameters)]] = setup.bounds[:, parameters]
             self.is_log[columns[: len(parameters)]] = setup.log[parameters]
             self.is_state[columns[: len(parameters)]] = False
+        self.is_linear_parameter = ~(self.is_log | self.is_state)
         self.any_log = bool(self.is_log.any())
         self._natural_bounds = self.bounds.copy()
         if self.any_log:
