@@ -50,7 +50,7 @@ def aligned_zeros(*shape: int) -> Array:
     """Zeros that start on a cache line. Pages that are never touched cost no memory."""
     size = math.prod(shape)
     raw = np.zeros(size + LANES)
-    skip = -(ctypes.addressof(ctypes.c_char.from_buffer(raw)) // 8) % LANES
+    skip = -(ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) // 8) % LANES
     return raw[skip : skip + size].reshape(shape)
 
 

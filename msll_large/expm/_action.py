@@ -19,7 +19,15 @@ from msll_large.expm._series import (
     chebyshev_length,
     taylor,
 )
-from msll_large.expm._terms import MAX_OUTPUTS, Row, Terms, clear, output_count, weight_of
+from msll_large.expm._terms import (
+    INVERSE_FACTORIAL,
+    MAX_OUTPUTS,
+    Row,
+    Terms,
+    clear,
+    output_count,
+    weight_of,
+)
 from msll_large.expm._van_loan import column_of, groups_of, matmul, square, top_row
 
 # Backends, and the methods among which they choose at each step.
@@ -28,7 +36,7 @@ TAYLOR, DENSE, CHEBYSHEV, ARNOLDI, INVERTED, PYTHON = range(6)
 # What `prepare` returns.
 READY, TOO_LONG, WANTS_FACTOR = range(3)
 # Entries of Action.state; HELD starts the fractions whose dense top rows are at hand.
-STEP, RADIUS, ABSCISSA, METHOD, BREAK_EVEN, CHEBYSHEV_PAUSE, ORDERS, HELD = range(8)
+STEP, RADIUS, ABSCISSA, METHOD, BREAK_EVEN, CHEBYSHEV_PAUSE, ORDERS, DEGREE, HELD = range(9)
 # Entries of Action.counts; USES starts the preparations by each method.
 PRODUCTS, USES = range(2)
 STATE_SIZE, COUNTS_SIZE = HELD + MAX_OUTPUTS, USES + 6
@@ -168,6 +176,7 @@ def apply(
     if method == TAYLOR:
         least = 1.0 / largest(1.0 / tolerance)
         products = taylor(series, matrix, h, radius, source, terms, lead, scale, least, out, stride)
+        state[DEGREE] = products
     elif method == DENSE:
         _apply_dense(action, source, terms, lead, scale, out, stride)
     elif method == PYTHON:
@@ -193,6 +202,15 @@ def apply(
             )  # fmt: skip
     action.counts[PRODUCTS] += abs(products)
     return products >= 0
+
+
+@inlined
+def integral_again(action: Action, fraction: float, row: int, size: int) -> Row:
+    """A row of s phi_1(s J) at s = fraction h, on the panel that Taylor's series last served."""
+    panels, total = action.series.panels, filled(action.series.panels, 0.0)
+    for j in range(int(action.state[DEGREE]), -1, -1):
+        total = fraction * (total + load(INVERSE_FACTORIAL, j + 1) * load(panels, j * size + row))
+    return action.state[STEP] * total
 
 
 @kernel

@@ -245,6 +245,7 @@ class _Alternation:
 
     def _set_noise(self, logs: Array) -> None:
         for (noise, outputs), value in zip(self._scales, np.exp(logs), strict=True):
+            noise.scale = noise.scale.copy()
             noise.scale[outputs] = value
 
     def _move(

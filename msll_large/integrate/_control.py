@@ -24,7 +24,6 @@ _STIFF = 2.5  # the |hJ| from which lldp45 is held back by stability
 _SUSPECT = 0.3  # the |hJ| from which stiffness may already be what limits its accuracy
 _PATIENCE = 16  # steps to stay with lldp45 before exprb43 is tried (again)
 _MAX_REJECTIONS = 50
-_LOOSE, _SHORT = 3e-4, 0.5  # an rtol, and a share of the proposed step
 
 
 @inlined
@@ -54,10 +53,10 @@ def _first_step(stepper: Stepper, distance: float, radius: float) -> float:
     for i in range(stepper.sizes.shape[1]):
         size = max(size, abs(lane(load(state, i), 0)))
         speed = max(speed, abs(lane(load(rates, i), 0)))
-    h, share = 2.0 / radius, stepper.settings[s.FIRST_SHARE]
+    h = 2.0 / radius
     if size > 0.0 and speed > 0.0:
         h = min(h, max(size / speed, 1e-6 * distance))
-    h = min(stepper.settings[s.MAX_STEP], share * h)
+    h = min(stepper.settings[s.MAX_STEP], stepper.settings[s.SAFE_SHARE] * h)
     return max(h, 1e-12 * abs(stepper.clock[s.TIME]))
 
 
@@ -85,14 +84,6 @@ def _scheme_for(stepper: Stepper, action: Action, reach: float) -> int:
 
 
 @inlined
-def _is_short(stepper: Stepper, h: float) -> bool:
-    """Whether stops keep the step so far under what a loose tolerance allows that order 3 may do."""
-    loose = stepper.scheme == s.AUTO and stepper.settings[s.RTOL] >= _LOOSE
-    pause = stepper.clock[s.SHORT_PAUSE]
-    return loose and not pause and h < _SHORT * stepper.clock[s.PROPOSAL]
-
-
-@inlined
 def _sensitivity_rtol(stepper: Stepper, scheme: int) -> float:
     if scheme == s.EXPRB43:  # the estimate is of order 2, and the solution of order 3
         return stepper.settings[s.SENSITIVITY_RTOL] ** 0.75
@@ -100,28 +91,32 @@ def _sensitivity_rtol(stepper: Stepper, scheme: int) -> float:
 
 
 @inlined
-def _forget_trial(stepper: Stepper, h: float, scheme: int) -> None:
-    """A wild trial is to leave no trace in the weights."""
-    work = stepper.work
-    add_scaled(block(work, s.NEXT), block(work, s.Z), h, block(work, s.F))
-    s.set_weights(stepper, False, _sensitivity_rtol(stepper, scheme))
+def _last_within(stops: Array, start: float, reach: float) -> float:
+    """The last of the stops within reach; or else the first."""
+    count = 1
+    while count < len(stops) and stops[count] - start <= reach:
+        count += 1
+    return stops[count - 1]
 
 
 @subroutine
-def advance(stepper: Stepper, action: Action, stop: float, path: Array) -> int:
-    """Take steps until `stop`, noting each in `path` (see Record) while that has room."""
+def advance(stepper: Stepper, action: Action, stops: Array, path: Array) -> int:
+    """Take steps until stops[0], noting each in `path` (see Record) while that has room.
+
+    The last may go on to one of the other `stops`, if `_schemes.interpolate` can serve it.
+    """
     clock, settings, counts = stepper.clock, stepper.settings, stepper.counts
     state, after = block(stepper.work, s.Z), block(stepper.work, s.NEXT)
     fixed = settings[s.FIXED_STEP]
-    while clock[s.TIME] < stop:
-        distance = stop - clock[s.TIME]
+    while clock[s.TIME] < stops[0]:
+        stop, distance = stops[0], stops[0] - clock[s.TIME]
         if not _linearize(stepper, action):
             return NOT_FINITE
         radius = _action.measure(action, min(fixed or clock[s.PROPOSAL] or distance, distance))
         if not radius < np.inf:
             return NOT_FINITE
         if not clock[s.PROPOSAL]:
-            clock[s.PATIENCE], clock[s.SHORT_PAUSE] = 0 if fixed else 3, 0
+            clock[s.PATIENCE] = 0 if fixed else 3
             clock[s.PROPOSAL] = fixed or _first_step(stepper, distance, radius)
             add_scaled(after, state, min(clock[s.PROPOSAL], distance), block(stepper.work, s.F))
             s.set_weights(stepper, True, settings[s.SENSITIVITY_RTOL])
@@ -139,6 +134,10 @@ def advance(stepper: Stepper, action: Action, stop: float, path: Array) -> int:
                 return TOO_MANY_STEPS
             if rejections > _MAX_REJECTIONS or proposal < 1e-15 * abs(clock[s.TIME]):
                 return STEP_TOO_SMALL
+            # A datum may weigh a state that has decayed far more than the error norm does.
+            safe = 0.99 * _STIFF * settings[s.SAFE_SHARE] / radius
+            stop = _last_within(stops, clock[s.TIME], min(proposal, safe))
+            distance = stop - clock[s.TIME]
             if fixed:
                 h = distance if distance < fixed * (1 + 1e-9) else fixed
             else:
@@ -147,9 +146,9 @@ def advance(stepper: Stepper, action: Action, stop: float, path: Array) -> int:
             status = _action.prepare(action, h, 1 if scheme == s.LLDP45 else 4)
             if status == _action.WANTS_FACTOR:
                 return WANTS_FACTOR
-            error, short = np.inf, scheme == s.LLDP45 and not fixed and _is_short(stepper, h)
+            error = np.inf
             if status == _action.READY and (
-                lldp45(stepper, action, h, short)
+                lldp45(stepper, action, h)
                 if scheme == s.LLDP45
                 else rosenbrock(stepper, action, h, scheme == s.EXPRB43)
             ):
@@ -161,12 +160,6 @@ def advance(stepper: Stepper, action: Action, stop: float, path: Array) -> int:
                 if error == np.inf:
                     return NOT_FINITE
                 break
-            if short:  # its error says little of the next step, or of this one at full order
-                clock[s.SHORT_PAUSE] = 0 if error < 0.3 else 2 if error <= 1.0 else 6
-                counts[s.REJECTED] += not error <= 1.0
-                if not error < 1e3:
-                    _forget_trial(stepper, 1e-3 * h, scheme)
-                continue
 
             order = 5 if scheme == s.LLDP45 else 4 if scheme == s.EXPRB43 else 3
             wanted = h * max(_SAFETY * math.pow(error + 1e-30, -1.0 / order), _MIN_FACTOR)
@@ -177,8 +170,9 @@ def advance(stepper: Stepper, action: Action, stop: float, path: Array) -> int:
             else:
                 rejections += 1
                 counts[s.REJECTED] += 1
-                if not error < 1e3:
-                    _forget_trial(stepper, 1e-3 * wanted, scheme)
+                if not error < 1e3:  # a wild trial is to leave no trace in the weights
+                    add_scaled(after, state, 1e-3 * wanted, block(stepper.work, s.F))
+                    s.set_weights(stepper, False, _sensitivity_rtol(stepper, scheme))
                 if scheme == s.EXPRB43 and wanted * radius < _STIFF:
                     clock[s.PATIENCE], wanted = _PATIENCE, retreat or wanted
             clock[s.PROPOSAL] = min(wanted, settings[s.MAX_STEP])
@@ -192,7 +186,6 @@ def advance(stepper: Stepper, action: Action, stop: float, path: Array) -> int:
         clock[s.TIME] = end
         clock[s.FRESH] = scheme == s.LLDP45
         clock[s.PATIENCE] -= 1
-        clock[s.SHORT_PAUSE] = max(clock[s.SHORT_PAUSE] - 1, 0)
         counts[scheme] += 1
         counts[s.LOGGED] += 1
     return DONE

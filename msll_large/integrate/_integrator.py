@@ -131,7 +131,7 @@ class Integrator:
             atol=_NO_VALUES,
             sizes=np.zeros((4, size)),
             columns=np.full((3 * groups, LANES), _LEAST_COLUMN),
-            clock=np.zeros(8),
+            clock=np.zeros(7),
             counts=np.zeros(7, np.int64),
         )
         space = Workspace(
@@ -229,7 +229,7 @@ class Integrator:
         share = 1e-3 if not large else 0.1 if accuracy.rtol > 1e-4 else 0.02
         settings[_stepper.BACKEND_SHARE] = 0.0 if fixed else share
         settings[_stepper.FIXED_STEP] = fixed
-        settings[_stepper.FIRST_SHARE] = 1.0 if large else min(4 * accuracy.rtol**0.2, 1.0)
+        settings[_stepper.SAFE_SHARE] = 1.0 if large else min(4 * accuracy.rtol**0.2, 1.0)
         # The linear part cannot sense a forcing, and a long step might pass over all of it.
         settings[_stepper.MAX_STEP] = span / 16 if len(self.dynamics.program.drift) else span
         affordable = 5e4 + (1e5 if self.dynamics.fallback else 1e8 / (size + 10))  # about a minute

@@ -1,4 +1,7 @@
-"""The stops of an integration, and what happens at each. No step crosses a stop."""
+"""The stops of an integration, and what happens at each.
+
+No step crosses a stop, unless that is a sample and nothing else.
+"""
 
 from typing import NamedTuple
 
@@ -14,7 +17,8 @@ class Schedule(NamedTuple):
     times: Array
     edges: Indices  # the stops at which intervals start, then the last stop
     # For each stop: the sample and the kept block that it fills (or -1), the stretch that
-    # follows it, and the end of its jumps. A stretch is the time between two breakpoints.
+    # follows it, the end of its jumps, and the first stop from it on that is more than a sample.
+    # A stretch is the time between two breakpoints.
     events: Indices
     stretches: Array  # the first and last time at which the model may be called in each
     input_indices: Indices  # the entries of p that change from stretch to stretch
@@ -23,7 +27,7 @@ class Schedule(NamedTuple):
     kept: int
 
 
-SAMPLE, KEPT, STRETCH, JUMPS = range(4)
+SAMPLE, KEPT, STRETCH, JUMPS, BARRIER = range(5)
 
 
 def stretch_starts(start: float, end: float, breakpoints: Array) -> Array:
@@ -41,8 +45,11 @@ def build_schedule(
     inputs: tuple[Indices, Array] | None = None,
 ) -> Schedule:
     """All times are sorted, and but for `jumps` distinct. `starts` is from `stretch_starts`."""
-    times = np.unique(np.concatenate([nodes, starts, samples, kept, jumps, [end]]))
-    events = np.full((len(times), 4), -1)
+    barriers = np.concatenate([nodes, starts, kept, jumps, [end]])
+    barriers.sort()
+    times = np.unique(np.concatenate([barriers, samples]))
+    events = np.full((len(times), 5), -1)
+    events[:, BARRIER] = times.searchsorted(barriers[barriers.searchsorted(times)])
     events[times.searchsorted(samples), SAMPLE] = np.arange(len(samples))
     events[times.searchsorted(kept), KEPT] = np.arange(len(kept))
     events[:, STRETCH] = starts.searchsorted(times, "right") - 1

@@ -5,7 +5,6 @@ With u(s) = s phi_1(s J) F, the exact solution of the frozen linear problem:
 - ll2 (the paper, section 3.1) takes Z + u(h). Order 2; 1 for the sensitivities.
 - lldp45 (Jimenez, Sotolongo and Sanchez-Bornot 2014) integrates the remainder by the
   Dormand-Prince pair. Order 5 for both, from one exponential, but only for mild problems.
-  On a `short` step, the Bogacki-Shampine pair of order 3 takes its place at half the cost.
 - exprb43 (Hochbruck, Ostermann and Schweitzer 2009) integrates it by further phi functions, and
   keeps its step however stiff the problem. Order 4; 3 for the sensitivities.
 
@@ -18,7 +17,7 @@ from msll_large._native.jit import inlined, subroutine
 from msll_large._native.lanes import filled, lane, load, store, with_lane
 from msll_large._native.runs import add_scaled, copy
 from msll_large._typing import Array
-from msll_large.expm._action import Action
+from msll_large.expm._action import STEP, Action, integral_again
 from msll_large.expm._terms import clear, term_table
 from msll_large.integrate._stepper import (
     ERROR,
@@ -38,11 +37,9 @@ from msll_large.integrate._stepper import (
 )
 from msll_large.model._program import DRIFT, evaluate
 
-# Two explicit pairs, a row for each stage from the second on: Dormand and Prince's six, then
-# Bogacki and Shampine's three. The first remainder is zero, and the last stage is the solution.
-# Either pair leaves u(h) in the block PHI + 4, and its last remainder in STAGES + 5.
-NODES = np.array([1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1, 1 / 2, 3 / 4, 1])
-MATRIX = np.array(
+DP_NODES = np.array([1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
+# Stages 2 to 7 on the remainders k2 to k6; k1 is zero. The last row is the solution.
+DP_MATRIX = np.array(
     [
         [0, 0, 0, 0, 0],
         [9 / 40, 0, 0, 0, 0],
@@ -50,16 +47,20 @@ MATRIX = np.array(
         [-25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
         [-355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
         [0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
-        [0, 0, 0, 0, 0],
-        [0, 0, 0, 3 / 4, 0],
-        [0, 0, 0, 1 / 3, 4 / 9],
     ]
 )
-ESTIMATE = np.array(
-    [0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40, 1 / 12, 1 / 9, -1 / 8]
+DP_ERROR = np.array([0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+# Shampine's (1986) quartic within the step, less Hermite's cubic, on the remainders k3 to k7.
+DP_BULGE = np.array(
+    [
+        87487479700 / 32700410799,
+        -10690763975 / 1880347072,
+        701980252875 / 199316789632,
+        -1453857185 / 822651844,
+        69997945 / 29380423,
+    ]
 )
-_DP_LINEAR = term_table(*[(i, c, 1, c, c) for i, c in enumerate(NODES[:5])])
-_BS_LINEAR = term_table(*[(i, c, 1, c, c) for i, c in enumerate(NODES[6:])])
+_DP_LINEAR = term_table(*[(i, c, 1, c, c) for i, c in enumerate(DP_NODES[:5])])
 
 # Terms are (output, fraction, order, the state's weight, the sensitivities' weight).
 _END = term_table((0, 1.0, 1, 1, 1))
@@ -82,29 +83,47 @@ _LAST = term_table(
 
 
 @subroutine
-def lldp45(stepper: Stepper, action: Action, h: float, short: bool) -> bool:
+def lldp45(stepper: Stepper, action: Action, h: float) -> bool:
     work = stepper.work
     start, stage, error = block(work, Z), block(work, NEXT), block(work, ERROR)
-    rows, skipped = len(start), 3 * short
-    if not phi(
-        stepper, action, h, block(work, F), _BS_LINEAR if short else _DP_LINEAR, PHI + 2 * short
-    ):
+    rows = len(start)
+    if not phi(stepper, action, h, block(work, F), _DP_LINEAR, PHI):
         return False
-    for j in range(skipped, 6):
-        linear, weights = block(work, PHI + min(j - short, 4)), MATRIX[j + skipped]
+    for j in range(6):
+        linear = block(work, PHI + min(j, 4))
         for row in range(rows):
             total = filled(work, 0.0)
-            for i in range(skipped, j):
-                total += load(weights, i) * load(work, (STAGES + i) * rows + row)
+            for i in range(j):
+                total += load(DP_MATRIX[j], i) * load(work, (STAGES + i) * rows + row)
             store(stage, row, load(start, row) + (load(linear, row) + h * total))
-        if not remainder(stepper, action, NODES[j + skipped] * h, linear, block(work, STAGES + j)):
+        if not remainder(stepper, action, DP_NODES[j] * h, linear, block(work, STAGES + j)):
             return False
     for row in range(rows):
         total = filled(work, 0.0)
-        for i in range(max(skipped, 1), 6):
-            total += load(ESTIMATE, i + skipped) * load(work, (STAGES + i) * rows + row)
+        for i in range(1, 6):
+            total += DP_ERROR[i] * load(work, (STAGES + i) * rows + row)
         store(error, row, h * total)
     return True
+
+
+@subroutine
+def interpolate(stepper: Stepper, action: Action, back: float, out: Array) -> None:
+    """The block at the time `back` before the end of the step just taken.
+
+    That must have been by lldp45 and Taylor's series, on a single panel.
+    """
+    work, rows, h = stepper.work, len(out), action.state[STEP]
+    share = 1.0 - back / h
+    rise, bulge = share**2 * (3.0 - 2.0 * share), (share * (1.0 - share)) ** 2
+    for row in range(rows):
+        rest = (share**2 * (share - 1.0) + bulge * DP_BULGE[4]) * load(
+            work, (STAGES + 5) * rows + row
+        )
+        for i in range(4):
+            weight = (rise - 1.0) * DP_MATRIX[5, 1 + i] + bulge * DP_BULGE[i]
+            rest += weight * load(work, (STAGES + 1 + i) * rows + row)
+        linear = integral_again(action, share, row, rows) - load(work, (PHI + 4) * rows + row)
+        store(out, row, load(work, Z * rows + row) + (linear + h * rest))
 
 
 @inlined

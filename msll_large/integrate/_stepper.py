@@ -28,12 +28,12 @@ SCHEMES = {"auto": AUTO, "ll2": LL2, "lldp45": LLDP45, "exprb43": EXPRB43}
 Z, F, NEXT, ERROR, RATE, SPARE, PHI = range(7)
 STAGES = PHI + 5
 BLOCKS = STAGES + 6
-# Entries of Stepper.settings.
-RTOL, SENSITIVITY_RTOL, PEAK_SHARE, FLOOR, BACKEND_SHARE, FIXED_STEP, MAX_STEP, FIRST_SHARE = range(
+# Entries of Stepper.settings. A step of SAFE_SHARE times 2 / |J| should meet the tolerance.
+RTOL, SENSITIVITY_RTOL, PEAK_SHARE, FLOOR, BACKEND_SHARE, FIXED_STEP, MAX_STEP, SAFE_SHARE = range(
     8
 )
 # Entries of Stepper.clock. The model is called only from EARLIEST to LATEST.
-TIME, PROPOSAL, EARLIEST, LATEST, FRESH, PATIENCE, STEPS_LEFT, SHORT_PAUSE = range(8)
+TIME, PROPOSAL, EARLIEST, LATEST, FRESH, PATIENCE, STEPS_LEFT = range(7)
 # Entries of Stepper.counts; accepted steps are counted at their scheme's number.
 REJECTED, EVALUATIONS, LOGGED, FAILED_INTERVAL = 0, 4, 5, 6
 

@@ -6,11 +6,12 @@ from msll_large._native.jit import inlined, kernel, with_fixed_types
 from msll_large._native.lanes import LANES
 from msll_large._native.runs import copy
 from msll_large._typing import Array, Indices
-from msll_large.expm._action import CHEBYSHEV_PAUSE, Action
+from msll_large.expm._action import CHEBYSHEV_PAUSE, PLUG_IN, Action
 from msll_large.expm._terms import clear
 from msll_large.integrate import _stepper as s
 from msll_large.integrate._control import DONE, NOT_FINITE, advance
-from msll_large.integrate._schedule import JUMPS, KEPT, SAMPLE, STRETCH, Schedule
+from msll_large.integrate._schedule import BARRIER, JUMPS, KEPT, SAMPLE, STRETCH, Schedule
+from msll_large.integrate._schemes import interpolate
 from msll_large.integrate._stepper import Stepper
 from msll_large.model._program import Program, push_forward, set_parameters
 
@@ -82,6 +83,15 @@ def _start_interval(stepper: Stepper, action: Action, task: Task, k: int, anew: 
             state[i, 0] = task.nodes[k, i]
 
 
+@inlined
+def _may_pass_samples(stepper: Stepper, action: Action, task: Task, record: Record) -> bool:
+    """Not under a forcing, of which close samples keep the steps from missing a part."""
+    explicit = stepper.scheme == s.AUTO or stepper.scheme == s.LLDP45
+    series = stepper.groups == 1 and action.backend != PLUG_IN and not action.matrix.product
+    held = len(stepper.program.drift) + len(task.pulled) + len(record.path)
+    return explicit and series and not held and not stepper.settings[s.FIXED_STEP]
+
+
 @with_fixed_types
 @kernel
 def sweep(
@@ -97,14 +107,15 @@ def sweep(
 ) -> int:
     """Integrate the intervals from `first` up to `last`. Overwrites `observed` and task.p."""
     state, size, clock = s.block(stepper.work, s.Z), stepper.sizes.shape[1], stepper.clock
-    events = schedule.events
+    events, may_pass = schedule.events, _may_pass_samples(stepper, action, task, record)
     for k in range(first, last):
         stepper.counts[s.FAILED_INTERVAL] = k
         opening, closing = schedule.edges[k], schedule.edges[k + 1]
         clock[s.TIME] = schedule.times[opening]
         _start_interval(stepper, action, task, k, k == first or task.mode == SEPARATE)
         for stop in range(opening, closing + 1):
-            status = advance(stepper, action, schedule.times[stop], record.path)
+            furthest = events[stop, BARRIER] if may_pass else stop
+            status = advance(stepper, action, schedule.times[stop : furthest + 1], record.path)
             if status != DONE:
                 return status
             stretch = events[stop, STRETCH]
@@ -129,8 +140,11 @@ def sweep(
                 for i in range(size):
                     task.nodes[k, i] = state[i, 0]
             if sample >= 0:
-                t = schedule.times[stop]
-                if not push_forward(observer, t, state, stepper.seeds, stepper.groups, observed):
+                t, seen = schedule.times[stop], state
+                if t < clock[s.TIME]:
+                    seen = s.block(stepper.work, s.ERROR)
+                    interpolate(stepper, action, clock[s.TIME] - t, seen)
+                if not push_forward(observer, t, seen, stepper.seeds, stepper.groups, observed):
                     return NOT_FINITE
                 _export(observed, record.samples[sample])
             if events[stop, KEPT] >= 0:

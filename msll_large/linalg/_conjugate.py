@@ -10,6 +10,7 @@ from msll_large._native.runs import add_scaled, inner
 from msll_large._typing import Array
 
 Product = Callable[[Array], Array]
+_SURE = 1e-5
 
 
 class Solution(NamedTuple):
@@ -42,8 +43,8 @@ def cgls(
     """Minimise |A x - target|^2 + |damping x|^2 - 2 load.x, without forming A'A.
 
     It stops when the error of A x is under `absolute`, or `relative` times |A x|. That error's
-    square is the sum of all later gains (Hestenes and Stiefel), for which the last quarter of
-    the gains so far stands in.
+    square is the sum of all later gains (Hestenes and Stiefel), for which the last third of
+    the gains so far stands in. They come in bursts, so a few small ones prove little.
     """
     residual, pull, stiffness = target.copy(), load.copy(), damping * damping
     gradient = backward(residual) + pull
@@ -59,8 +60,9 @@ def cgls(
         _add(residual, residual, -length, image)
         _add(pull, pull, -length, resistance)
         gains.append(length * slope)
-        recent = sum(gains[-max(4, len(gains) // 4) :])
-        if len(gains) > 4 and recent < max(absolute**2, relative**2 * sum(gains)):
+        allowed, window = max(absolute**2, relative**2 * sum(gains)), max(6, len(gains) // 3)
+        settled = len(gains) > window and sum(gains[-window:]) < allowed
+        if settled or (len(gains) > 2 and sum(gains[-2:]) < _SURE * allowed):
             return Solution(x, iteration + 1, True)
         gradient = backward(residual)
         gradient += pull

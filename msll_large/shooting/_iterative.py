@@ -225,5 +225,5 @@ class IterativeSystem:
         """One column of the inverse Hessian by u; NaN if the iteration does not converge."""
         load, rows = np.zeros(self._width), len(self._residuals) + len(self._prior[0])
         load[index] = 1.0
-        solution = self.solve(damping, held, np.zeros(rows), load, 0.02, 0.0)
+        solution = self.solve(damping, held, np.zeros(rows), load, 0.015, 0.0)
         return solution.x[: self._count] * (1.0 if solution.converged else np.nan)

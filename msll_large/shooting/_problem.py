@@ -42,6 +42,7 @@ class Point:
     cost: float = math.inf  # -2 log of likelihood times prior, but for a constant; without gaps
     squares: float = math.inf  # the sum of the squared standardised errors
     information: bool = False  # whether the rows are weighted for the covariance
+    extrapolated: bool = False  # whether the derivatives are those of a point close by
 
     @property
     def nodes(self) -> list[Array]:
@@ -191,9 +192,8 @@ class Problem:
             nodes, gaps = piece.nodes + move, left * piece.gaps
             inputs, errors = shot.inputs(u, point.accuracy), piece.errors._replace(rows=rows)
             pieces.append(replace(piece, inputs=inputs, errors=errors, nodes=nodes, gaps=gaps))
-        return self.weigh(
-            Point(u, pieces, point.accuracy, self.priors(u) if self.priors else None, [])
-        )
+        prior = self.priors(u) if self.priors else None
+        return self.weigh(Point(u, pieces, point.accuracy, prior, [], extrapolated=True))
 
     def weigh(self, point: Point, information: bool = False) -> Point:
         point.rows = [

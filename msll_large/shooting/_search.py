@@ -73,13 +73,14 @@ class Search(Iterate):
         except Stop as stop:
             values: Any = self.point.constraint_values
             constrained = self.gap_weight == math.inf
+            noise = min(self.noise, self.problem.signal)  # beyond that, the search has diverged
             if (
                 stop.status in ("stalled", "max_iter")
                 and constrained
-                and self.missed(values) > self.noise
+                and self.missed(values) > noise
             ):
                 never = np.where(self._ever_met, 0.0, values)
-                self.unmet = never if self.missed(never) > self.noise else values
+                self.unmet = never if self.missed(never) > noise else values
                 hopeless = stop.status == "stalled" or self.state.iterations >= 100
                 return Stop("infeasible") if hopeless else stop
             return stop
@@ -185,7 +186,7 @@ class Search(Iterate):
             return
         if step.restricted:
             step = self.solve(self.natural_scales)
-        if self.length(step) < 1.1 * length and step.moved < 0.01:
+        if self.length(step) < 1.1 * length and step.moved < (0.01 if problem.is_large else 0.002):
             # What a step leaves of the gaps goes with the square of its length.
             last = problem.extrapolate(point, step.u, step.nodes, 2 * shrinking**2)
             if self._gaps_closed(last, 1.0):

@@ -119,6 +119,8 @@ class Solution:
         if experiment not in (None, *range(count)):
             raise ValueError(f"experiment must be an index under {count}, not {experiment!r}")
         e, asked = experiment or 0, _checks.real_array(t, "t")
+        if quantile is not None and self.search.point.extrapolated:  # as for a loaded result
+            del self.search, self.uncertainty
         problem, point = self.search.problem, self.search.point
         shot, piece = problem.shots[e], point.pieces[e]
         times, order = np.unique(asked.ravel(), return_inverse=True)
