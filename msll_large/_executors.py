@@ -9,6 +9,7 @@ Nothing else lives on the workers, so losing one loses no more than its running 
 import pickle
 import sys
 import threading
+import time
 import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Generator, Sequence
@@ -23,6 +24,7 @@ from msll_large.shooting._setup import Setup
 
 _KEPT = 8  # functions on each worker
 _QUEUED = 2  # tasks for each worker, so that none waits for the next
+_BATCH_SECONDS = 0.5  # a task costs Dask some 5 ms
 _POLL_SECONDS = 1.0  # an endless wait would not hear Ctrl-C on every platform
 
 _functions: OrderedDict[str, Callable[[Any], Any]] = OrderedDict()
@@ -37,52 +39,68 @@ class Pool:
         self._executor, self.workers = _connect(executor)
         shares_memory = executor is None or isinstance(executor, ThreadPoolExecutor)
         self._payload = None if shares_memory else _serialise(function)
-        self._unserved = self.workers
+        self._unserved, self._finished, self._seconds = self.workers, 0, 0.0
 
     def run(self, items: Sequence[Any]) -> Generator[tuple[int, Any]]:
         """(index, value) for each item, as they finish. Closing it cancels what has not begun."""
         if self._executor is None:
             yield from enumerate(map(self._function, items))
             return
-        running: dict[Future[Any], int] = {}
+        running: dict[Future[Any], range] = {}
         submitted = 0
         try:
             while running or submitted < len(items):
                 while submitted < len(items) and len(running) < _QUEUED * self.workers:
-                    running[self._submit(items[submitted], self._unserved > 0)] = submitted
-                    submitted, self._unserved = submitted + 1, self._unserved - 1
+                    batch = range(submitted, submitted + self._batch_size(len(items) - submitted))
+                    running[self._submit([items[i] for i in batch], self._unserved > 0)] = batch
+                    submitted, self._unserved = batch.stop, self._unserved - 1
                 done = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
                 # Hand over what has succeeded before raising for what has not.
                 for future in sorted(done, key=lambda f: f.cancelled() or bool(f.exception())):
-                    index, answer = running.pop(future), future.result()
-                    if answer:
-                        yield index, answer[0]
-                    else:
-                        running[self._submit(items[index], True)] = index
+                    batch, answer = running.pop(future), future.result()
+                    if answer is None:
+                        running[self._submit([items[i] for i in batch], True)] = batch
+                        continue
+                    values, seconds = answer if self._payload is None else pickle.loads(answer)
+                    self._finished += len(values)
+                    self._seconds += seconds
+                    yield from zip(batch, values, strict=True)
         finally:
             for future in running:
                 future.cancel()
 
-    def _submit(self, item: Any, with_function: bool) -> Future[Any]:
+    def _batch_size(self, left: int) -> int:
+        """Quick items travel together, in batches that shrink toward the end to even the loads."""
+        if self._payload is None or self._finished < self.workers:
+            return 1
+        worthwhile = _BATCH_SECONDS * self._finished / (self._seconds + 1e-9)
+        return max(1, int(min(worthwhile, left / (_QUEUED * self.workers))))
+
+    def _submit(self, items: list[Any], with_function: bool) -> Future[Any]:
         if self._payload is None:
-            return self._executor.submit(lambda: (self._function(item),))
+            return self._executor.submit(_apply, self._function, items)
         payload = self._payload if with_function else None
-        # As bytes, because Dask would search an item's tuples and lists for tasks of its own.
-        return self._executor.submit(_run_task, self._key, payload, pickle.dumps(item))
+        # Bytes go both ways, because Dask would search tuples and lists for tasks of its own.
+        return self._executor.submit(_run_task, self._key, payload, pickle.dumps(items))
 
 
-def _run_task(key: str, payload: bytes | None, item: bytes) -> tuple[Any, ...]:
-    """On a worker: (the value,), or () if it does not have the function."""
+def _apply(function: Callable[[Any], Any], items: list[Any]) -> tuple[list[Any], float]:
+    started = time.perf_counter()
+    return [function(item) for item in items], time.perf_counter() - started
+
+
+def _run_task(key: str, payload: bytes | None, items: bytes) -> bytes | None:
+    """On a worker: the values and their time, or None if it does not have the function."""
     with _functions_lock:
         if key not in _functions:
             if payload is None:
-                return ()
+                return None
             _functions[key] = pickle.loads(payload)
             if len(_functions) > _KEPT:
                 _functions.popitem(last=False)
         _functions.move_to_end(key)
         function = _functions[key]
-    return (function(pickle.loads(item)),)
+    return pickle.dumps(_apply(function, pickle.loads(items)), pickle.HIGHEST_PROTOCOL)
 
 
 def _connect(executor: Any) -> tuple[Any, int]:

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msll_large._native.jit import kernel
+from msll_large._native.runs import add_scaled, inner, set_scaled
 from msll_large._typing import Array, Mask
 
 
@@ -14,8 +16,23 @@ class Spread(NamedTuple):
     held: int  # the number of independent active constraints
 
 
+@kernel
+def _invert(triangle: Array, inverse: Array) -> float:
+    """Fill the zeros `inverse`, and return its squared norm. Many experiments leave it sparse."""
+    squares = 0.0
+    for i in range(len(triangle) - 1, -1, -1):
+        row = inverse[i]
+        row[i] = 1.0
+        for k in range(i + 1, len(triangle)):
+            if triangle[i, k] != 0.0:
+                add_scaled(row[k:], row[k:], -triangle[i, k], inverse[k, k:])
+        set_scaled(row[i:], 1.0 / triangle[i, i], row[i:])
+        squares += inner(row[i:], row[i:])
+    return squares
+
+
 def spread(jacobian: Array, active: Array, norms: Array, threshold: float) -> Spread:
-    """Analyse `jacobian` in the null space of the `active` constraint rows.
+    """Analyse the upper triangle `jacobian` in the null space of the `active` constraint rows.
 
     With its columns divided by `norms`, singular values under `threshold` count as zero. A
     variable is undetermined if even a singular value at the threshold would dominate its error.
@@ -30,6 +47,10 @@ def spread(jacobian: Array, active: Array, norms: Array, threshold: float) -> Sp
         basis = vectors[held:].T
         basis[np.linalg.norm(basis, axis=1) < 1e-9] = 0.0
         scaled = scaled @ basis
+    else:  # the inverse's norm bounds the least singular value
+        inverse = np.zeros(scaled.shape)
+        if _invert(np.ascontiguousarray(scaled), inverse) * threshold**2 < 1:
+            return Spread(inverse / norms[:, None], inverse[:, :0], np.zeros(len(norms), bool), 0)
     if len(scaled) < scaled.shape[1]:
         scaled = np.vstack([scaled, np.zeros((scaled.shape[1] - len(scaled), scaled.shape[1]))])
     _, values, vectors = np.linalg.svd(scaled, full_matrices=False)

@@ -116,7 +116,8 @@ def conclude(
         scheme=scheme_name(problem.engine.counts(), setup.options.scheme),
         solver=search.solver,
         history=history,
-        stats=_statistics(problem, point.accuracy.rtol),
+        stats=_statistics(problem, point.accuracy.rtol)
+        | (uncertainty.widening() if converged else {}),
     )
     result._solution = solution
     return result

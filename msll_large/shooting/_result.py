@@ -94,6 +94,9 @@ class FitResult:
 
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level}")
+        if "interval_scale" in self.stats:
+            quantile = stdtrit(self.stats["interval_dof"], (1 + level) / 2)
+            return float(self.stats["interval_scale"] * quantile)
         estimated = any(noise["estimated"] for noise in self.noise)
         return float(stdtrit(self.dof, (1 + level) / 2) if estimated else ndtri((1 + level) / 2))
 
@@ -101,6 +104,7 @@ class FitResult:
         """Linearised intervals, one row (lower, upper) for each parameter.
 
         They use Student's t if sigma was estimated, and the log scale for parameters in `log`.
+        They are wider still if the noise's correlation time was estimated.
         """
         reach = self._quantile(level) * self.stderr[:, None] * [-1.0, 1.0]
         p, is_log = self.p[:, None], np.isin(self.param_names, self.log)[:, None]

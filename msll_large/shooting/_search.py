@@ -175,7 +175,7 @@ class Search(Iterate):
         shrinking = length / state.last_length if 0 < state.last_length < math.inf else math.inf
         if not (
             length < min(30 * self.tol, 0.3)
-            and shrinking < min(0.2, self.tol / (2 * length + 1e-300))
+            and shrinking < min(0.5, self.tol / (2 * length + 1e-300))
         ):
             return
         plain = not (problem.noise_matters or point.constraints or self.last_weights is not None)
@@ -186,7 +186,9 @@ class Search(Iterate):
             return
         if step.restricted:
             step = self.solve(self.natural_scales)
-        if self.length(step) < 1.1 * length and step.moved < (0.01 if problem.is_large else 0.002):
+        # The covariance will be that of the present point.
+        moved = np.abs(step.u / self.natural_scales).max(initial=0.0)
+        if self.length(step) < 1.1 * length and moved < (0.01 if problem.is_large else 0.002):
             # What a step leaves of the gaps goes with the square of its length.
             last = problem.extrapolate(point, step.u, step.nodes, 2 * shrinking**2)
             if self._gaps_closed(last, 1.0):
@@ -287,12 +289,15 @@ class Search(Iterate):
         return False
 
     def _gaps_closed(self, point: Point, slack: float) -> bool:
-        """Of a large system's many gaps, a few may be wider."""
+        """Among the many gaps of a large system or a joint fit, a few may be as wide as rtol."""
+        if self.last_weights is not None or not point.max_gap:
+            return True
         problem, limit = self.problem, slack * max(0.05 * point.accuracy.rtol, 1e-11)
-        for piece in point.pieces if self.last_weights is None and point.max_gap else ():
-            gaps = np.abs(piece.gaps) / (problem.local_sizes(piece)[:-1] + np.abs(piece.nodes[1:]))
-            if gaps.max(initial=0.0) > limit * (20 if problem.is_large else 1):
-                return False
-            if problem.is_large and gaps.sum() > limit * gaps.size:
-                return False
-        return True
+        gaps = np.concatenate(
+            [
+                np.abs(piece.gaps) / (problem.local_sizes(piece)[:-1] + np.abs(piece.nodes[1:]))
+                for piece in point.pieces
+            ]
+        )
+        widest = limit * (20 if problem.is_large else min(math.sqrt(len(point.pieces)), 20))
+        return bool(gaps.max() <= widest and gaps.sum() <= limit * gaps.size)

@@ -31,13 +31,14 @@ def first_point(problem: Problem, intervals: Any, accuracy: Accuracy) -> Point:
     """
     problem.choose_layout(intervals)
     automatic = isinstance(intervals, str)
+    from_data = starts_from_data(problem)
+    few = problem.layout == CARRIED or not from_data
     for shot in problem.shots:
-        few = shot.layout == CARRIED or not starts_from_data(problem)
         shot.place(
             _nodes.node_times(shot, _nodes.automatic_count(shot, few) if automatic else intervals)
         )
     single = not automatic and all(len(shot.node_times) == 1 for shot in problem.shots)
-    if single or not starts_from_data(problem):
+    if single or not from_data:
         try:
             return _simulated(problem, accuracy)
         except IntegrationError:

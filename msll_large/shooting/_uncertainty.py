@@ -13,6 +13,7 @@ from msll_large.linalg._vectors import squared
 from msll_large.shooting._region import RANK_THRESHOLD
 from msll_large.shooting._search import Search
 from msll_large.shooting._shot import BLOCKS, PROBES
+from msll_large.shooting._widening import widening
 
 _HOPELESS = 1e6  # an error of so many times an unknown's size says that nothing is known
 
@@ -111,6 +112,11 @@ class Uncertainty:
     @property
     def is_direct(self) -> bool:
         return self._factor is not None
+
+    def widening(self) -> dict[str, float]:
+        if self._factor is None:
+            return {}
+        return widening(self._search, self._factor[: len(self.at_bound)], self.freedom)
 
     def covariance(self, indices: Indices) -> Array:
         """Of the chosen unknowns, on their natural scale; infinite for undetermined ones."""
