@@ -243,3 +243,18 @@ def test_a_broken_backend_is_reported_with_its_own_error():
 
     with pytest.raises((KeyError, ms.ModelError), match="my mistake"):
         ms.simulate(DECAY, [0, 2], [1], [1], backend=Broken())
+
+
+@settings(deadline=None, derandomize=True, max_examples=25)
+@given(size=st.integers(195, 260), columns=st.integers(1, 4), t=st.sampled_from([-1.5, 2.0]))
+def test_irregular_networks_of_any_size(size, columns, t):
+    random = np.random.default_rng(size)
+    degrees = np.minimum(random.pareto(1.0, size), size)  # hubs, and nodes without links
+    dense = (
+        random.standard_normal((size, size)) * (degrees / size > random.random((size, size)).T).T
+    )
+    dense /= np.sqrt(1 + degrees[:, None])
+    block = random.standard_normal((size, columns))
+    expected = scipy.linalg.expm(t * dense) @ block
+    errors = np.linalg.norm(expmv(sp.csr_array(dense), block, t) - expected, axis=0)
+    assert (errors < 1e-9 * np.linalg.norm(expected, axis=0)).all()

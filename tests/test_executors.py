@@ -131,11 +131,19 @@ class Forgetful(Executor):
         return future
 
 
-def test_the_problem_is_sent_once_to_each_worker():
+def test_the_problem_is_sent_once_to_each_worker(monkeypatch):
+    monkeypatch.setattr(_executors, "_BATCH_SECONDS", 0.0)
     executor, model = Forgetful(), closure_model()
     shared = ms.multistart(model, DATA[0], BOX, 8, executor=executor)
     assert executor.with_problem == [True, False, False, False, True, False, False, False, False]
     assert_same_fits(shared, ms.multistart(model, DATA[0], BOX, 8))
+
+
+def test_quick_items_travel_in_batches_and_each_comes_back_once():
+    executor = Forgetful()
+    found = list(_executors.Pool(executor, lambda item: item**2).run(range(1000)))
+    assert sorted(found) == [(item, item**2) for item in range(1000)]
+    assert len(executor.with_problem) < 50
 
 
 def test_a_model_that_cannot_travel_gets_advice(processes, threads):

@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
+from core_models import laplacian, noisy, path
 from scipy.integrate import solve_ivp
 
 import msll_large as ms
 from benchmarks import fields, ours, workloads
+from msll_large.shooting import _shot, _tangent
 
 
 def assert_same_fit(found, direct, errors=True):
@@ -51,6 +54,83 @@ def test_a_thousand_unknown_states_choose_it():
     assert found.success and found.solver == "matrix_free"
     assert np.all(np.abs(found.p - w.p_true) < 4 * found.stderr)
     assert np.std(found.x0 - w.x0_true) < 0.7 * w.sigma
+
+
+def test_iterations_on_a_chaotic_lattice_do_not_grow_with_its_size():
+    for size in 500, 2000:
+        found = ours.fit(workloads.lorenz96(size, end=1))
+        assert found.success and found.max_gap < 1e-3
+        assert found.stats["linear_iterations"] < 150
+
+
+@pytest.mark.parametrize("case", ["whole", "some states known", "bounded", "sparse sensors"])
+def test_a_chaotic_lattice_gives_the_direct_answer(case):
+    w, size = workloads.lorenz96(210, end=0.5), 210
+    observed = np.arange(0, size, 3 if case == "sparse sensors" else 1)
+    known = (np.arange(size) % 5 == 0) & (case == "some states known")
+    data = ms.Experiment(
+        w.t, w.z[:, observed], sigma=0.3, x0=np.where(known, w.x0_true, np.nan),
+        x0_prior=(noisy(w.x0_true, 0.3), 0.3) if case == "sparse sensors" else None,
+    )  # fmt: skip
+    bounds = {"p0": (0, 7.8), "x3": (w.x0_true[3] + 1, 20)} if case == "bounded" else None
+    found, direct = (
+        ms.fit(
+            ms.Model(w.rhs, size, 3, observe=observed), data, [7.5, 0.9, 1.1],
+            bounds=bounds, solver=solver, intervals=2, tol=0.005, rtol=1e-6,
+        )
+        for solver in ("matrix_free", "block_qr")
+    )  # fmt: skip
+    assert_same_fit(found, direct)
+    assert found.at_bound == direct.at_bound
+    assert found._solution.search.system._chain is not None
+
+
+def test_two_chaotic_lattices_share_their_parameters():
+    runs = [workloads.lorenz96(200, end=0.4, seed=seed) for seed in range(2)]
+    model, data = ours.model_of(runs[0]), [ms.Experiment(w.t, w.z) for w in runs]
+    options = {"local": ["p0"], "intervals": 2, "tol": 0.005, "rtol": 1e-6}
+    found = ms.fit(model, data, runs[0].p_start, solver="matrix_free", **options)
+    assert_same_fit(found, ms.fit(model, data, runs[0].p_start, solver="block_qr", **options))
+    assert found._solution.search.system._chain is not None
+
+
+@pytest.mark.parametrize("memory", ["ample", "no path", "nothing held"])
+@pytest.mark.parametrize("scheme", ["auto", "ll2", "exprb43"])
+@pytest.mark.parametrize("diffusivity", [0.1, 100], ids=["mild", "stiff"])
+def test_sweeps_are_the_jacobian_and_its_transpose(diffusivity, scheme, memory, monkeypatch):
+    """On a grid with stray links and a dense output, so that every kind of entry occurs."""
+    if memory != "ample":
+        monkeypatch.setattr(_shot, "_PATH_BYTES", 2000)
+    if memory == "nothing held":
+        monkeypatch.setattr(_tangent, "_MAX_HELD", 0)
+    size, random, t = 37, np.random.default_rng(0), np.linspace(0, 1, 26)
+    grid, links = laplacian(size), sp.random_array((size, size), density=0.02, rng=0).tocsr()
+
+    def rhs(t, x, p):
+        return p[0] * (grid @ x) + p[1] * x * (1 - x) + links @ x + p[2]
+
+    def observe(t, x, p):
+        return np.concatenate([x[:20] * p[1], [np.sum(x * x)]])
+
+    def outputs(u):
+        return np.ravel([observe(0, x, u[:3]) for x in path(rhs, t, u[3:], u[:3])])
+
+    truth = np.r_[diffusivity, 0.8, 0.1, 0.5 + 0.3 * np.cos(np.linspace(0, np.pi, size))]
+    data = ms.Experiment(t, outputs(truth).reshape(len(t), -1) + 1e-3, sigma=1.0, guess=truth[3:])
+    model, options = ms.Model(rhs, size, 3, observe=observe), {"rtol": 1e-5, "max_iter": 0}
+    with pytest.warns(ms.FitWarning):
+        result = ms.fit(
+            model, data, truth[:3],
+            solver="matrix_free", intervals=1, scheme=scheme, tol=1e-9, **options,
+        )  # fmt: skip
+    system, direction = result._solution.search.system, truth * random.standard_normal(len(truth))
+    change = system._forward(direction)[0]
+    expected = (outputs(truth + 1e-4 * direction) - outputs(truth - 1e-4 * direction)) / 2e-4
+    assert np.linalg.norm(change - expected) < 1e-3 * np.linalg.norm(expected)
+    loads = random.standard_normal(len(change))
+    assert system._backward(loads) @ direction == pytest.approx(loads @ change, rel=1e-4)
+    mild = system._tangents[0]._record(0).mild
+    assert mild.all() if diffusivity < 1 else not mild.all()
 
 
 def two_compartments(t, x, p):

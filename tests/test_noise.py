@@ -222,6 +222,16 @@ def test_correlation_time_estimated(sigma, layout):
     assert result.noise[0]["correlation_time"] == pytest.approx(np.exp(found[0]), rel=0.01)
 
 
+def test_intervals_are_wider_where_the_correlation_time_is_estimated(tmp_path):
+    z = curves(TRUTH) + correlated(np.kron(np.exp(-LAGS / 0.3), 0.01 * np.eye(2)))
+    estimated = fit(z, {}, noise=ms.Noise(correlation_time="estimate"))
+    given = fit(z, {}, noise=ms.Noise(correlation_time=estimated.noise[0]["correlation_time"]))
+    np.testing.assert_allclose(estimated.stderr, given.stderr, rtol=1e-3)
+    assert (np.diff(estimated.confint()) > 1.03 * np.diff(given.confint())).all()
+    estimated.save(tmp_path / "fit.msll")
+    np.testing.assert_array_equal(ms.load(tmp_path / "fit.msll").confint(), estimated.confint())
+
+
 def test_correlated_lognormal_errors_on_unsorted_times():
     covariance = np.kron(np.exp(-LAGS / 0.5), 0.01 * np.eye(2))
     z, order = (
@@ -271,5 +281,5 @@ def test_intervals_cover_under_correlated_noise_where_naive_ones_do_not():
             lower, upper = ms.fit(DECAY, ms.Experiment(t, z, noise=noise), [0.6]).confint()[0]
             covered[i] += (lower < 0.5 < upper) / 200
     assert 0.91 <= covered[0] <= 0.98
-    assert 0.88 <= covered[1] <= 0.98  # the error of the estimated time is not counted
+    assert 0.92 <= covered[1] <= 0.98
     assert covered[2] < 0.7

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
@@ -41,10 +40,6 @@ class Step:
     exact: bool = True  # False if an iterative solver ran out of iterations
 
 
-def _compressed(rows: Array) -> Array:
-    return cast(Array, np.linalg.qr(rows, "r")) if len(rows) > rows.shape[1] else rows
-
-
 class DirectSystem:
     """The linearised problem at a point. Gaps count with `weights`; without, they must vanish."""
 
@@ -61,12 +56,7 @@ class DirectSystem:
         self.eliminations = [
             self._eliminate(e, solver, node_damping) for e in range(len(point.pieces))
         ]
-        self.matrix = self._gather([each.matrix for each in self.eliminations])
-        if point.prior is not None:
-            self.matrix = np.vstack(
-                [self.matrix, np.column_stack([point.prior[0], point.prior[1].toarray()])]
-            )
-        self.reduced = TrustProblem(self.matrix)
+        self.reduced = TrustProblem(*self._grouped_rows(), problem.unknowns.starts)
         #: Each unknown's effect on the residuals.
         self.norms = self.reduced.norms
         self.constraint_rows: Array | None = None
@@ -98,13 +88,36 @@ class DirectSystem:
             return SparseElimination(blocks, weights, damping, 1 / problem.gap_units)
         return BlockQR(blocks, weights, damping)
 
-    def _gather(self, parts: list[Array], compress: bool = True) -> Array:
+    def _grouped_rows(self) -> tuple[Array, Indices]:
+        """The experiments' rows and the priors', as TrustProblem takes them."""
+        unknowns, prior = self._problem.unknowns, self._point.prior
+        parts = [each.matrix for each in self.eliminations]
+        if len(parts) == 1 and prior is None:
+            return parts[0], np.array([0, len(parts[0]), len(parts[0])])
+        counts, top = [*map(len, parts), 0], 0
+        extra = 0 if prior is None else len(prior[0])
+        rows = np.zeros((sum(counts) + extra, 1 + unknowns.group_width))
+        for part, places in zip(parts, unknowns.places, strict=True):
+            rows[top : top + len(part), places] = part
+            top += len(part)
+        if prior is not None:  # each of its rows is on one experiment's unknowns, or on shared ones
+            entries, starts = prior[1].tocoo(), unknowns.starts
+            group, groups = starts[:-1].searchsorted(entries.col, "right") - 1, np.zeros(extra, int)
+            groups[entries.row] = group
+            rows[top:, 0], rows[top + entries.row, 1 + entries.col - starts[group]] = (
+                prior[0],
+                entries.data,
+            )
+            groups = np.concatenate([np.arange(len(counts)).repeat(counts), groups])
+            rows, counts = (
+                rows[groups.argsort(kind="stable")],
+                np.bincount(groups, minlength=len(counts)).tolist(),
+            )
+        return rows, np.cumsum([0, *counts])
+
+    def _gather(self, parts: list[Array]) -> Array:
         """Stack rows on each experiment's [1, u] into rows on the whole [1, u]."""
         unknowns = self._problem.unknowns
-        if len(parts) == 1:
-            return parts[0]
-        if compress:
-            parts = [_compressed(part) for part in parts]
         whole, top = np.zeros((sum(map(len, parts)), 1 + unknowns.count)), 0
         for part, columns in zip(parts, unknowns.columns, strict=True):
             whole[top : top + len(part), 0] = part[:, 0]
@@ -152,7 +165,7 @@ class DirectSystem:
             self.freedoms.append(freedom)
         from scipy.linalg import block_diag
 
-        self.constraint_rows = np.hstack([self._gather(rows, False), block_diag(*reaches)])
+        self.constraint_rows = np.hstack([self._gather(rows), block_diag(*reaches)])
         self.is_equality: Mask = np.concatenate(
             [each.is_equality for each in self._problem.constraints]
         )
@@ -179,7 +192,7 @@ class DirectSystem:
             raise np.linalg.LinAlgError("the linearised problem is not finite")
         step, free = Step(du, [], 0.0, 0.0, moved, restricted), du[:0]
         if self.constraint_rows is not None or not inside:
-            free = self._solve_constrained(step, self.reduced.triangle(), scales, room)
+            free = self._solve_constrained(step, self.reduced.damped_triangle(), scales, room)
             step.moved = min(math.sqrt(squared(step.u / scales)), radius)
         for e, elimination in enumerate(self.eliminations):
             own = np.concatenate([[1.0], step.u[unknowns.columns[e]]])

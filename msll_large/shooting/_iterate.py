@@ -39,11 +39,10 @@ class Iterate:
         self.amplification = 1.0
         setup = problem.setup
         self.tol = setup.tol or (0.03 if problem.is_large else 1e-3)
-        if len(point.pieces) > 1 and not setup.tol:  # the step is shared among the experiments
-            apart = (
-                problem.unknowns.count - len(problem.unknowns.columns[0]) >= len(point.pieces) - 1
-            )
-            self.tol = min(self.tol * math.sqrt(len(point.pieces) if apart else 1), 0.03)
+        if not setup.tol:  # experiments with unknowns of their own each have a share of the step
+            starts = problem.unknowns.starts
+            sharers = int(np.count_nonzero(starts[1:-1] > starts[:-2]))
+            self.tol = min(self.tol * math.sqrt(max(sharers, 1)), 0.03)
         if problem.layout == PROBES and not setup.tol:  # each of many unknowns has a small share
             self.tol = min(0.3, max(self.tol, 1e-3 * math.sqrt(sum(n.size for n in point.nodes))))
         #: The gaps' weights in the last stage; None for exact continuity.

@@ -86,7 +86,7 @@ class Uncertainty:
         sized = np.abs(search.point.u) > 1e-6 * sizes  # else its size says nothing of its effect
         # Under chaos a column's norm is that of one enormous row, and must be capped.
         norms = np.minimum(system.norms, 100 * signal / sizes)
-        jacobian = system.reduced.jacobian * ~(sized & (norms * sizes < 1e-13 * signal))
+        jacobian = system.reduced.triangle()[:-1, :-1] * ~(sized & (norms * sizes < 1e-13 * signal))
         norms = np.where(norms > 0, norms, 1 / np.where(sizes > 0, sizes, 1.0))
         held = np.eye(count)[self.at_bound]
         if system.constraint_rows is not None:

@@ -5,6 +5,8 @@ the shared parameters; that order keeps elimination linear in the number of expe
 parameter named in `log` is held as its logarithm.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from msll_large._typing import Array, Indices
@@ -22,8 +24,9 @@ class Unknowns:
         self.parameters = [row.nonzero()[0] for row in searched]
         self.states = [free_states(e, size).nonzero()[0] for e in setup.experiments]
         self.of_state: list[Indices] = []
-        total = 0
+        total, starts = 0, []
         for e in range(count):
+            starts.append(total)
             own = (searched[e] & local).nonzero()[0]
             self.of_parameter[e, own] = np.arange(total, total + len(own))
             total += len(own) + len(self.states[e])
@@ -38,6 +41,8 @@ class Unknowns:
             np.concatenate([self.of_parameter[e, self.parameters[e]], self.of_state[e]])
             for e in range(count)
         ]
+        #: Where each experiment's own entries start in u, then the shared ones, and their end.
+        self.starts = np.array([*starts, total, self.count])
         self.bounds, self.is_log = np.empty((2, self.count)), np.zeros(self.count, bool)
         self.is_state = np.ones(self.count, bool)
         for e, columns in enumerate(self.columns):
@@ -52,6 +57,20 @@ class Unknowns:
         if self.any_log:
             self.bounds[:, self.is_log] = np.log(np.maximum(self.bounds[:, self.is_log], 0.0))
         self.bounded = bool(np.isfinite(self.bounds).any())
+
+    @cached_property
+    def group_width(self) -> int:
+        """The most entries of u that are one experiment's own or shared."""
+        return int(np.diff(self.starts[:-1]).max() + self.count - self.starts[-2])
+
+    @cached_property
+    def places(self) -> list[Indices]:
+        """For each experiment, where [1, its variables] are in [1, its own entries, the shared]."""
+        shared, found = self.starts[-2], []
+        for columns, first, end in zip(self.columns, self.starts, self.starts[1:], strict=False):
+            inside = np.where(columns < shared, columns, columns - shared + end) - first
+            found.append(np.concatenate([[0], 1 + inside]))
+        return found
 
     def encode(self, parameters: Array, initial_states: list[Array]) -> Array:
         u = np.empty(self.count)

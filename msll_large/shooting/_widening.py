@@ -31,9 +31,9 @@ def _at(search: Search, noise: NoiseModel, factor: Array, freedom: float) -> tup
     """With the noise as it now is: the restricted deviance, and the mean log variance."""
     problem = search.problem
     point = problem.weigh(search.point, information=True)
-    matrix = search.linearise(search.last_weights).matrix
-    triangle = np.linalg.qr(np.column_stack([matrix[:, 1:] @ factor, matrix[:, 0]]), "r")
-    logs = np.log(triangle.diagonal() ** 2)
+    matrix = search.linearise(search.last_weights).reduced.triangle()
+    triangle = np.linalg.qr(np.column_stack([matrix[:, :-1] @ factor, matrix[:, -1]]), "r")
+    logs = np.log(np.diagonal(triangle) ** 2)
     deviance = logs[:-1].sum() - 2 * problem.log_likelihood(point) - point.squares
     if noise.learns_scale:
         return deviance + freedom * logs[-1], logs[-1] - logs[:-1].mean()
