@@ -244,7 +244,7 @@ ROWS = {
     "bandwidth": partial(bandwidth, sizes=[362, 724]),
 }  # fmt: skip
 # These take a minute or more, and so run with the largest number of threads only.
-_LONG = "brusselator_32768", "brusselator_131072", "lorenz96_*", "diffusion_field", "first_compile"
+_LONG = "brusselator_32768", "brusselator_131072", "lorenz96_model_error", "first_compile"
 
 
 def _matches(name: str, patterns) -> bool:

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from core_models import path
+from core_models import noisy, path
+from scipy.optimize import least_squares
 
 import msll_large as ms
 from benchmarks import workloads
@@ -141,3 +142,25 @@ def test_a_small_brusselator(cells, options):
     assert result.stats["derivatives"] == "compiled"
     if cells == 16 and not options:
         assert (result.backend, result.stats["intervals"]) == ("krylov", 10)
+
+
+@pytest.mark.parametrize("seed", [1, 3, 5])
+def test_a_long_valley_that_a_hidden_state_bends_is_followed_quickly(seed):
+    """Robertson's kinetics hardly tell k2 from k3, while the radical goes as k2 ** -0.5."""
+
+    def rhs(t, x, p):
+        first, second = p[0] * x[0] - p[2] * x[1] * x[2], p[1] * x[1] ** 2
+        return [-first, first - second, second]
+
+    def curves(logs):
+        return path(rhs, t, [1, 0, 0], np.exp(logs), method="LSODA", tol=1e-12)[:, [0, 2]]
+
+    t, truth = np.linspace(0, 100, 30), np.array([0.04, 3e7, 1e4])
+    z = noisy(curves(np.log(truth)), 6e-4, seed)
+    model = ms.Model(rhs, 3, 3, observe=[0, 2])
+    result = ms.fit(model, ms.Experiment(t, z, x0=[1, 0, 0]), 2 * truth, log=model.params)
+    assert result.success and result.iterations < 30
+    polished = least_squares(
+        lambda q: (curves(q) - z).ravel(), np.log(result.p), diff_step=1e-5, max_nfev=10
+    )
+    assert result.ssr == pytest.approx(2 * polished.cost, rel=1e-3)

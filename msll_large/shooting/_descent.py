@@ -15,12 +15,13 @@ from msll_large.shooting import _region
 from msll_large.shooting._direct import Step
 from msll_large.shooting._iterate import MAX_TRIALS, Iterate
 from msll_large.shooting._problem import Point
-from msll_large.shooting._shot import CARRIED, PROBES
+from msll_large.shooting._shot import BLOCKS, CARRIED, PROBES
 
 _LEAST_FRACTION = 0.005  # of a step that closes gaps; at less, they will not close
 _MOST_SHRINKING, _CLOSE_TO_ZERO = 0.7, 0.05  # shares of a parameter's value, and of its start
 _MOST_FALL = 1.25  # scales, toward zero and past it, in a relaxed stage
 _GAP_WORTH = 0.2  # of gaps in all states, against like errors in all data; the best we measured
+_CRAWL = 1.0  # the length of a step that makes no headway
 _NEAR = 10.0  # the length of a step near the optimum
 
 
@@ -94,6 +95,11 @@ class TrustDescent:
             near = not attempt and max(length, violation / noise) < _NEAR
             trial = at.trial(step, fraction, follow=carried and (state.continuous or near))
             gained = -math.inf if trial is None else self._gain(trial, weights, violation, last)
+            poor = trial is not None and gained < 0.75 * promise
+            if poor and weights is None and self._is_held_back(step, violation):
+                closed = at.trial(step, fraction, follow=True)
+                if closed and (better := self._gain(closed, weights, violation, last)) > gained:
+                    trial, gained = closed, better
 
             # A gain that is lost in the integration's error is trusted while steps shrink fast.
             doubt = 2 * noise * point.accuracy.rtol * problem.signal + 1e-13 * abs(point.cost)
@@ -123,6 +129,15 @@ class TrustDescent:
                     fraction *= 0.5  # it is closing the gaps that goes wrong
             step = self.propose(weights, last, fresh=at.point is not point)
         return None
+
+    def _is_held_back(self, step: Step, violation: float) -> bool:
+        """Along a bent valley, steps are held back by the gaps that they open. If the system is
+        stable, a simulation closes those: a correction of second order.
+        """
+        at, state = self._at, self._at.state
+        stable = at.problem.layout == BLOCKS and not state.ill_conditioned
+        near = state.last_length < _CRAWL or violation < 0.01 * at.noise
+        return stable and near and step.restricted and any(len(each) > 1 for each in step.nodes)
 
     def violation(self, point: Point) -> float:
         """How far constraints and exact gaps are from being met, in errors of the data."""

@@ -163,7 +163,13 @@ class Problem:
     def evaluate(
         self, u: Array, nodes: list[Array], accuracy: Accuracy, follow: bool = False
     ) -> Point:
-        """Takes over `nodes`. Raises IntegrationError."""
+        """Takes over `nodes`; with `follow`, simulates them. Raises IntegrationError."""
+        point = self._sweep(u, nodes, accuracy, follow)
+        if follow and self.layout == BLOCKS and any(len(each) > 1 for each in nodes):
+            return self._sweep(u, point.nodes, accuracy, False)  # for the transfer matrices
+        return point
+
+    def _sweep(self, u: Array, nodes: list[Array], accuracy: Accuracy, follow: bool) -> Point:
         self.sweeps += 1
         jobs = [
             (e, u, shot.node_times, nodes[e], accuracy, follow) for e, shot in enumerate(self.shots)

@@ -26,7 +26,7 @@ from msll_large.shooting._shot import BLOCKS, CARRIED, PROBES, Piece
 # The weight of a squared gap against a squared residual. The first two are for a second attempt.
 RELAXATION = (0.01, 0.1, 1.0, 10.0, 100.0, 1e3, 1e4)
 _ITERATIVE_STAGES = 5  # heavier weights would slow an iterative solver
-_STAGE_GAIN = 0.06  # a stage ends when a step gains less than this share of its cost
+_STAGE_GAIN = 0.03  # a stage ends when a step gains less than this share of its cost
 _LEAP = 0.01  # and the next is skipped if its last step was predicted as well as this
 _CLOSED = 0.1  # and all are, once the gaps cost this little beside the residuals
 _STAGE_ITERATIONS = 25
@@ -128,7 +128,7 @@ class Search(Iterate):
             self.point.squares + self._gap_cost(weights),
             abs(taken.promise - taken.gained),
         )
-        crawling = taken.gained < 0.05 * _STAGE_GAIN * cost
+        crawling = taken.gained < 0.1 * _STAGE_GAIN * cost
         if taken.promise < 1.1 * taken.step.curvature and surprise < _STAGE_GAIN * cost:
             self._next_stage(weights, 2 if surprise < _LEAP * cost else 1)
         elif crawling or self.state.stage_iterations >= _STAGE_ITERATIONS:
@@ -171,31 +171,34 @@ class Search(Iterate):
         """Spare the last sweep. Where steps shrink so fast that the one after this would be well
         under `tol`, this one is applied to the linearised trajectory.
         """
-        problem, point, state, length = self.problem, self.point, self.state, self.length(step)
+        problem, state, length = self.problem, self.state, self.length(step)
         shrinking = length / state.last_length if 0 < state.last_length < math.inf else math.inf
-        if not (
-            length < min(30 * self.tol, 0.3)
-            and shrinking < min(0.5, self.tol / (2 * length + 1e-300))
-        ):
-            return
-        plain = not (problem.noise_matters or point.constraints or self.last_weights is not None)
-        checked = problem.is_large or not any(piece.stiff_steps for piece in point.pieces)
-        accurate = point.accuracy.rtol <= 2 * self.final_rtol
-        room = state.iterations < problem.setup.max_iter and not state.stalls
-        if not (plain and checked and accurate and room) or problem.layout == PROBES:
+        ends = length < min(30 * self.tol, 0.3) and 2 * shrinking * max(length, self.tol) < self.tol
+        if not (ends and self._may_extrapolate()):
             return
         if step.restricted:
             step = self.solve(self.natural_scales)
-        # The covariance will be that of the present point.
-        moved = np.abs(step.u / self.natural_scales).max(initial=0.0)
-        if self.length(step) < 1.1 * length and moved < (0.01 if problem.is_large else 0.002):
+        # The covariance will be that of the present point, which so has to be close.
+        moves = np.abs(step.u) / np.maximum(self.natural_scales, problem.initial_sizes)
+        if (
+            self.length(step) < 1.1 * length
+            and (moves < (0.01 if problem.is_large else 1e-3)).all()
+        ):
             # What a step leaves of the gaps goes with the square of its length.
-            last = problem.extrapolate(point, step.u, step.nodes, 2 * shrinking**2)
+            last = problem.extrapolate(self.point, step.u, step.nodes, 2 * shrinking**2)
             if self._gaps_closed(last, 1.0):
                 self.point, self.last_step = last, step
                 state.iterations += 1
                 self._report(self, length, 1.0, math.inf)
                 raise Stop("converged")
+
+    def _may_extrapolate(self) -> bool:
+        problem, point, state = self.problem, self.point, self.state
+        plain = not (problem.noise_matters or point.constraints or self.last_weights is not None)
+        checked = problem.is_large or not any(piece.stiff_steps for piece in point.pieces)
+        accurate = point.accuracy.rtol <= 2 * self.final_rtol
+        going = state.iterations < problem.setup.max_iter and not state.stalls
+        return plain and checked and accurate and going and problem.layout != PROBES
 
     def _recalibrate(self) -> None:
         """Follow the noise estimates, and after a long step the states' sizes and growth."""

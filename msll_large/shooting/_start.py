@@ -63,9 +63,6 @@ def place(problem: Problem, node_times: list[Array]) -> None:
 
 def _simulated(problem: Problem, accuracy: Accuracy) -> Point:
     nodes = [np.empty((len(shot.node_times), shot.size)) for shot in problem.shots]
-    if problem.layout == BLOCKS and any(len(each) > 1 for each in nodes):
-        nodes = problem.evaluate(problem.start, nodes, accuracy, follow=True).nodes
-        return problem.evaluate(problem.start, nodes, accuracy)
     return problem.evaluate(problem.start, nodes, accuracy, follow=True)
 
 
