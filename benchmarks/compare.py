@@ -239,7 +239,8 @@ ROWS = {
                                options=({"intervals": 500}, {"intervals": 5000})),
     "diffusion_field": partial(diffusion_field, small=["diffusion_field", 6],
                                large=["diffusion_field", 32]),
-    "plume": partial(race, workload=["plume", 90], target=None, peers=_EXPERTS),
+    "plume": partial(race, workload=["plume", 90], target=None,
+                     peers=_EXPERTS[:1], slow=_EXPERTS[1:]),
     "first_compile": first_compile,
     "bandwidth": partial(bandwidth, sizes=[362, 724]),
 }  # fmt: skip

@@ -9,7 +9,7 @@ from msll_large.expm import expmv
 def main() -> None:
     ours.fit(workloads.rikitake(), max_iter=2)
     ours.fit(workloads.brusselator(32), max_iter=1)
-    ours.fit(workloads.lorenz96(8, end=0.5), solver="matrix_free", max_iter=1)
+    ours.fit(workloads.lorenz96(300, end=0.3))
     for v in np.ones(3), np.eye(3):
         expmv(-np.eye(3), v)
 

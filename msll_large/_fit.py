@@ -80,8 +80,8 @@ def fit(
         inside the statistical error.
     tol
         The fit has converged when a further step would move no estimate by more than this many
-        standard errors: by default 0.001, from 200 states on 0.03, and up to 0.3 where a
-        matrix-free fit shares the step among very many unknowns.
+        standard errors: by default 0.001, from 200 states on 0.03, and more where many
+        experiments or the many unknowns of a matrix-free fit share the step.
     max_iter
         The most iterations; by default 300.
     threads

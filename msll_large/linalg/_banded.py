@@ -22,6 +22,7 @@ Responses = Callable[[Sequence[Indices]], Array]
 _MAX_REACH = 128
 _TAIL = 1e-6  # of a column's squared norm, left beyond the reach
 _SCOUTS = 4
+_MAX_EDGE = 1e-3  # of all squares; more shows that the scouts have missed the far effects
 _MAX_BYTES = 2**30
 
 
@@ -43,9 +44,12 @@ def _reach(respond: Responses, count: int, homes: Indices) -> int:
 @kernel
 def _accumulate(
     responses: Array, dense: Array, homes: Indices, window: Array, band: Array, border: Array
-) -> None:
-    """Add each row's outer product. band[j, k] is the entry (j + k, j); `window` is scratch."""
-    width, count = len(responses), len(band)
+) -> float:
+    """Add each row's outer product, and return the squares at the edges of the rows' reach.
+
+    band[j, k] is the entry (j + k, j); `window` is scratch.
+    """
+    width, count, edges = len(responses), len(band), 0.0
     for row in range(len(homes)):
         first = min(max(homes[row] - width // 2, 0), count - width)
         colour, peak = first % width, 0.0
@@ -53,6 +57,8 @@ def _accumulate(
             window[k] = responses[colour, row]
             peak = max(peak, abs(window[k]))
             colour = colour + 1 if colour + 1 < width else 0
+        if first + width // 2 == homes[row]:
+            edges += window[0] ** 2 + window[width - 1] ** 2
         last = 0
         for k in range(width):
             if abs(window[k]) < 1e-7 * peak:
@@ -67,6 +73,7 @@ def _accumulate(
                     store_run(target, at, LANES, load_run(target, at, LANES) + added)
                 for j in range(len(dense)):
                     border[first + k, j] += entry * dense[j, row]
+    return edges
 
 
 class BandedNormal:
@@ -76,7 +83,8 @@ class BandedNormal:
         width = len(responses)
         self._band, self._border = np.zeros((count, padded(width))), np.zeros((count, len(dense)))
         window = np.zeros(width + LANES)
-        _accumulate(responses, dense, homes, window, self._band, self._border)
+        edges = _accumulate(responses, dense, homes, window, self._band, self._border)
+        self._is_wide_enough = edges <= _MAX_EDGE * self._band[:, 0].sum()
         self._corner = np.einsum("ik,jk", dense, dense)
 
     @classmethod
@@ -86,11 +94,14 @@ class BandedNormal:
         """None if the rows reach too far along the chain."""
         width = 2 * _reach(respond, count, homes) + 1
         room = min(_MAX_BYTES, usable_memory() // 4) // (8 * len(homes)) - others
-        if width > min(2 * _MAX_REACH, count // 2, room):
-            return None
-        colours = [np.arange(first, count, width) for first in range(width)]
-        responses = respond([*colours, *(count + np.arange(others))[:, None]])
-        return cls(responses[:width], responses[width:], count, homes)
+        while width <= min(2 * _MAX_REACH, count // 2, room):  # the width doubles
+            colours = [np.arange(first, count, width) for first in range(width)]
+            responses = respond([*colours, *(count + np.arange(others))[:, None]])
+            normal = cls(responses[:width], responses[width:], count, homes)
+            if normal._is_wide_enough:
+                return normal
+            width = 2 * width + 1
+        return None
 
     def solver(self, diagonal: Array, corner: Array) -> Callable[[Array], Array]:
         """The inverse, with these added to the whole diagonal and to the dense unknowns' block."""

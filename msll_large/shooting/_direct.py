@@ -94,26 +94,20 @@ class DirectSystem:
         parts = [each.matrix for each in self.eliminations]
         if len(parts) == 1 and prior is None:
             return parts[0], np.array([0, len(parts[0]), len(parts[0])])
-        counts, top = [*map(len, parts), 0], 0
-        extra = 0 if prior is None else len(prior[0])
-        rows = np.zeros((sum(counts) + extra, 1 + unknowns.group_width))
-        for part, places in zip(parts, unknowns.places, strict=True):
-            rows[top : top + len(part), places] = part
+        count = sum(map(len, parts))
+        rows = np.zeros((count + (len(prior[0]) if prior else 0), 1 + unknowns.group_width))
+        groups, top = np.zeros(len(rows), int), 0
+        for e, (part, places) in enumerate(zip(parts, unknowns.places, strict=True)):
+            rows[top : top + len(part), places], groups[top : top + len(part)] = part, e
             top += len(part)
-        if prior is not None:  # each of its rows is on one experiment's unknowns, or on shared ones
+        if prior:  # each of its rows is on one experiment's unknowns, or on shared ones
             entries, starts = prior[1].tocoo(), unknowns.starts
-            group, groups = starts[:-1].searchsorted(entries.col, "right") - 1, np.zeros(extra, int)
-            groups[entries.row] = group
-            rows[top:, 0], rows[top + entries.row, 1 + entries.col - starts[group]] = (
-                prior[0],
-                entries.data,
-            )
-            groups = np.concatenate([np.arange(len(counts)).repeat(counts), groups])
-            rows, counts = (
-                rows[groups.argsort(kind="stable")],
-                np.bincount(groups, minlength=len(counts)).tolist(),
-            )
-        return rows, np.cumsum([0, *counts])
+            group = starts[:-1].searchsorted(entries.col, "right") - 1
+            rows[count:, 0], groups[count + entries.row] = prior[0], group
+            rows[count + entries.row, 1 + entries.col - starts[group]] = entries.data
+            order = groups.argsort(kind="stable")
+            rows, groups = rows[order], groups[order]
+        return rows, groups.searchsorted(np.arange(len(unknowns.starts)))
 
     def _gather(self, parts: list[Array]) -> Array:
         """Stack rows on each experiment's [1, u] into rows on the whole [1, u]."""

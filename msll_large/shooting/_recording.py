@@ -40,7 +40,7 @@ class Recorder:
         task, seeds = shot.task(piece.inputs, piece.nodes, SEPARATE)
         for _ in range(3):  # the first run counts the steps
             path = shot.integrator.run(
-                shot.schedule, task, seeds, self._accuracy, self._steps[k], k, k + 1
+                shot.schedule, task, seeds, self._accuracy, max(self._steps[k], 1), k, k + 1
             ).path
             self._steps[k] = shot.integrator.steps
             if len(path) == self._steps[k]:
