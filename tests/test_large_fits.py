@@ -1,10 +1,13 @@
 """Features of `fit` on a model large enough for the Krylov path, against its eigenvectors."""
 
+import dataclasses
+
 import numpy as np
 import pytest
-from core_models import assert_agrees, assert_close, differences, laplacian, noisy, scipy_fit
+from core_models import assert_agrees, assert_close, differences, laplacian, noisy, path, scipy_fit
 
 import msll_large as ms
+from benchmarks import ours, workloads
 
 SIZE, T = 220, np.linspace(0.2, 4, 12)
 DIFFUSION, SENSORS = 50 * laplacian(SIZE), np.arange(5, SIZE, 15)
@@ -142,3 +145,30 @@ def test_starts_at_zero_and_forty_parameters(intervals):
     data = ms.Experiment(T, z.reshape(len(T), SIZE), t0=0, x0=np.zeros(SIZE))
     result = ms.fit(model, data, np.zeros(40), intervals=intervals)
     assert_agrees(result, scipy_fit(lambda p: design @ p - z, truth), within=0.1)
+
+
+@pytest.mark.parametrize("factors", [[0.7, 1.3, 0.5, 2], [1.5, 0.7, 2, 0.5]], ids=str)
+def test_a_start_out_of_phase_is_mended_on_the_opening_of_the_record(factors):
+    w = workloads.brusselator(12)
+    result = ours.fit(dataclasses.replace(w, p_start=w.p_true * factors))
+    assert result.success and result.iterations <= 5
+    assert np.all(np.abs(result.p - w.p_true) < 4 * result.stderr)
+
+
+def test_a_start_that_fits_the_whole_record_better_than_the_opening_does_is_kept():
+    w = workloads.brusselator(12)
+    other = path(w.rhs, w.t[:8], w.x0_true, w.p_true * [1.1, 0.9, 1, 1], tol=1e-7)[:, w.observed]
+    misleading = dataclasses.replace(w, z=np.vstack([other, w.z[8:]]), p_start=w.p_true)
+    for each in dataclasses.replace(w, p_start=w.p_true), misleading:
+        np.testing.assert_array_equal(ours.fit(each, max_iter=1).history[0]["p"], w.p_true)
+
+
+def test_the_opening_takes_unsorted_times_gaps_and_a_sigma_for_each_datum():
+    w = workloads.brusselator(12)
+    random = np.random.default_rng(0)
+    order, sigma = random.permutation(len(w.t)), random.uniform(0.04, 0.06, w.z.shape)
+    z = np.where(random.random(w.z.shape) < 0.2, np.nan, w.z)
+    data = ms.Experiment(w.t[order], z[order], t0=0, x0=w.x0_true, sigma=sigma[order])
+    result = ms.fit(ours.model_of(w), data, w.p_start, log=["p2", "p3"])
+    assert result.success and result.iterations <= 5
+    assert np.all(np.abs(result.p - w.p_true) < 4 * result.stderr)

@@ -178,6 +178,7 @@ class _Alternation:
             if previous is None:
                 state = State(rtol=first_rtol(problem))
                 intervals = self._setup.options.intervals
+                problem.choose_layout(intervals)
                 point = _start.first_point(problem, intervals, problem.accuracy(state.rtol))
                 search = Search(problem, point, state)
             else:

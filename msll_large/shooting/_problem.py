@@ -64,7 +64,8 @@ class Point:
 
 
 class Problem:
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, engine: Engine | None = None) -> None:
+        """`engine` is that of a problem which differs only in its data."""
         self.setup, self.unknowns = setup, Unknowns(setup)
         experiments, self.size = setup.experiments, len(setup.model.states)
         data = [Data(experiment) for experiment in experiments]
@@ -82,7 +83,7 @@ class Problem:
             for each in zip(experiments, data, parameters, strict=True)
         ]
         self.start = self.unknowns.encode(parameters, states)
-        self.engine = Engine(setup, experiments[0].t0, states[0], parameters[0])
+        self.engine = engine or Engine(setup, experiments[0].t0, states[0], parameters[0])
         self.shots = [
             Shot(setup, self.engine, self.unknowns, e, data[e], parameters[e])
             for e in range(len(data))

@@ -13,7 +13,7 @@ import numpy as np
 from msll_large._typing import Array
 from msll_large.integrate._integrator import IntegrationError
 from msll_large.linalg._vectors import squared
-from msll_large.shooting import _start
+from msll_large.shooting import _opening, _start
 from msll_large.shooting._conclusion import WORK_COUNTS, conclude, unstarted
 from msll_large.shooting._iterate import Stop
 from msll_large.shooting._layout import is_single
@@ -141,9 +141,11 @@ class _Run:
         accuracy = problem.accuracy(state.rtol)
         if is_single(self._intervals) and not self._natural and not state.attempt:
             with contextlib.suppress(IntegrationError):
-                return Search(self._problem, _start.first_point(problem, 1, accuracy), state)
+                return Search(self._problem, _opening.first_point(problem, 1, accuracy), state)
             self._intervals = "auto"  # one interval blows up: split it
-        return Search(self._problem, _start.first_point(problem, self._intervals, accuracy), state)
+        return Search(
+            self._problem, _opening.first_point(problem, self._intervals, accuracy), state
+        )
 
     def _begin_again(self, attempt: int, first: Search) -> Search | None:
         """Nodes that were led astray while p was still far off are the usual cause of failure.

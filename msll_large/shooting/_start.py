@@ -25,22 +25,25 @@ def starts_from_data(problem: Problem) -> bool:
     return problem.layout == BLOCKS or well_measured or guessed
 
 
-def first_point(problem: Problem, intervals: Any, accuracy: Accuracy) -> Point:
-    """Place and start the nodes. An interval that blows up is split, unless it is the only one
-    allowed; if that does not help, the nodes come from a plain simulation.
-    """
-    problem.choose_layout(intervals)
+def spread_nodes(problem: Problem, intervals: Any) -> None:
     automatic = isinstance(intervals, str)
-    from_data = starts_from_data(problem)
-    few = problem.layout == CARRIED or not from_data
+    few = problem.layout == CARRIED or not starts_from_data(problem)
     for shot in problem.shots:
-        shot.place(
-            _nodes.node_times(shot, _nodes.automatic_count(shot, few) if automatic else intervals)
-        )
-    single = not automatic and all(len(shot.node_times) == 1 for shot in problem.shots)
-    if single or not from_data:
+        count = _nodes.automatic_count(shot, few) if automatic else intervals
+        shot.place(_nodes.node_times(shot, count))
+
+
+def first_point(problem: Problem, intervals: Any, accuracy: Accuracy) -> Point:
+    """Place and start the nodes, once the layout is chosen.
+
+    An interval that blows up is split, unless it is the only one allowed; if that does not help,
+    the nodes come from a plain simulation.
+    """
+    spread_nodes(problem, intervals)
+    single = not isinstance(intervals, str) and all(len(s.node_times) == 1 for s in problem.shots)
+    if single or not starts_from_data(problem):
         try:
-            return _simulated(problem, accuracy)
+            return simulated(problem, problem.start, accuracy)
         except IntegrationError:
             if single:
                 raise
@@ -51,7 +54,7 @@ def first_point(problem: Problem, intervals: Any, accuracy: Accuracy) -> Point:
         reached = [shot.node_times for shot in problem.shots]
         with contextlib.suppress(IntegrationError):
             place(problem, placed)
-            return _simulated(problem, accuracy)
+            return simulated(problem, problem.start, accuracy)
         place(problem, reached)
         raise
 
@@ -61,9 +64,9 @@ def place(problem: Problem, node_times: list[Array]) -> None:
         shot.place(times)
 
 
-def _simulated(problem: Problem, accuracy: Accuracy) -> Point:
+def simulated(problem: Problem, u: Array, accuracy: Accuracy) -> Point:
     nodes = [np.empty((len(shot.node_times), shot.size)) for shot in problem.shots]
-    return problem.evaluate(problem.start, nodes, accuracy, follow=True)
+    return problem.evaluate(u, nodes, accuracy, follow=True)
 
 
 def _drawn_to_data(problem: Problem, accuracy: Accuracy) -> Point:
