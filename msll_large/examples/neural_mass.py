@@ -21,7 +21,6 @@ _INHIBITORY_GAIN = 22.0  # mV
 _CONTACTS = 135.0
 _CHANNELS, _SIGMA = 8, 0.2  # mV
 _DRIVE_STEP = 0.004  # s; the EEG is sampled at the same times
-_OPENING = 0.3  # s; about three cycles of the alpha rhythm
 
 
 def _firing_rate(potential: Array) -> Array:
@@ -86,17 +85,9 @@ def make_data(model: ms.Model, duration: float, seed: int = 0) -> ms.Experiment:
 
 
 def run(columns: int = 170, duration: float = 1.0) -> ms.FitResult:
-    """Estimate the coupling and the excitatory gain; by default of 1,020 states.
-
-    Eight mixed channels cannot place the nodes of so many states, and over many cycles a wrong
-    rhythm is a local optimum. So the opening of the record is fitted first.
-    """
+    """Estimate the coupling and the excitatory gain; by default of 1,020 states."""
     model = make_model(columns)
-    data = make_data(model, duration)
-    early = data.t <= _OPENING
-    opening = ms.Experiment(data.t[early], data.z[early], x0=data.x0, conditions=data.conditions)
-    rough = ms.fit(model, opening, START, backend="krylov")
-    return ms.fit(model, data, rough.params, backend="krylov")
+    return ms.fit(model, make_data(model, duration), START, backend="krylov")
 
 
 if __name__ == "__main__":
