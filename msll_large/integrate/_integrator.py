@@ -1,6 +1,5 @@
 """The Python side of a sweep: workspaces, threads, retries, and failures in words."""
 
-import threading
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from msll_large._checks import describe_exception
 from msll_large._native.lanes import LANES, aligned_zeros, padded
+from msll_large._threads import share
 from msll_large._typing import Array, Indices
 from msll_large.expm import _action
 from msll_large.expm._matrix import Matrix, csr_matrix, operator_matrix
@@ -170,6 +170,7 @@ class Integrator:
         last = len(task.nodes) if last is None else last
         settings, budget = self._settings(schedule, accuracy)
         large, paths = self.dynamics.states >= LARGE, {}
+        floors = _column_floors(seeds, task.p, accuracy.least_effect) if large else None
 
         def work(worker: _Worker, first: int, last: int) -> int:
             stepper, own = worker.stepper, record
@@ -179,7 +180,7 @@ class Integrator:
             stepper.settings[:], stepper.clock[_stepper.STEPS_LEFT] = settings, budget
             stepper.counts[_stepper.LOGGED] = 0
             if large:
-                stepper.columns[2::3] = _column_floors(seeds, task.p, accuracy.least_effect)
+                stepper.columns[2::3] = floors
             else:
                 stepper.sizes[3] = 0.0 if accuracy.sizes is None else accuracy.sizes
             if path:  # pages that stay untouched cost nothing
@@ -226,8 +227,8 @@ class Integrator:
         settings[_stepper.SENSITIVITY_RTOL] = accuracy.sensitivity_rtol
         settings[_stepper.PEAK_SHARE] = 1e-14 if accuracy.relative and not large else 0.01
         settings[_stepper.FLOOR] = 1e-4 if large else 1e-20 if accuracy.relative else 1e-9
-        share = 1e-3 if not large else 0.1 if accuracy.rtol > 1e-4 else 0.02
-        settings[_stepper.BACKEND_SHARE] = 0.0 if fixed else share
+        margin = 1e-3 if not large else 0.1 if accuracy.rtol > 1e-4 else 0.02
+        settings[_stepper.BACKEND_SHARE] = 0.0 if fixed else margin
         settings[_stepper.FIXED_STEP] = fixed
         settings[_stepper.SAFE_SHARE] = 1.0 if large else min(4 * accuracy.rtol**0.2, 1.0)
         # The linear part cannot sense a forcing, and a long step might pass over all of it.
@@ -265,17 +266,10 @@ class Integrator:
         cuts = [first + (last - first) * i // shares for i in range(shares + 1)]
         statuses = [_control.NOT_FINITE] * shares
 
-        def share(i: int) -> None:
+        def run_share(i: int, thread: int) -> None:
             statuses[i] = work(self._workers[i], cuts[i], cuts[i + 1])
 
-        threads = [threading.Thread(target=share, args=(i,)) for i in range(1, shares)]
-        for thread in threads:
-            thread.start()
-        try:
-            share(0)
-        finally:
-            for thread in threads:
-                thread.join()
+        share(run_share, range(shares), shares)
         failed = next((i for i, status in enumerate(statuses) if status != _control.DONE), 0)
         return self._workers[failed], statuses[failed]
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from msll_large._native.jit import kernel
-from msll_large._native.runs import add_scaled, inner
+from msll_large._native.runs import add_scaled
 from msll_large._typing import Array
+from msll_large.linalg._vectors import dot, squared
 
 Product = Callable[[Array], Array]
 _SURE = 1e-5
@@ -17,11 +18,6 @@ class Solution(NamedTuple):
     x: Array
     iterations: int
     converged: bool
-
-
-@kernel
-def _dot(a: Array, b: Array) -> float:
-    return inner(a, b)
 
 
 @kernel
@@ -49,13 +45,13 @@ def cgls(
     residual, pull, stiffness = target.copy(), load.copy(), damping * damping
     gradient = backward(residual) + pull
     direction = precondition(gradient)
-    x, slope = np.zeros_like(gradient), _dot(gradient, direction)
+    x, slope = np.zeros_like(gradient), dot(gradient, direction)
     gains: list[float] = []
     for iteration in range(limit):
         if not slope > 0 or (gains and slope < 1e-28 * max(gains)):
             return Solution(x, iteration, slope >= 0)
         image, resistance = forward(direction), stiffness * direction
-        length = slope / (_dot(image, image) + _dot(resistance, direction))
+        length = slope / (squared(image) + dot(resistance, direction))
         _add(x, x, length, direction)
         _add(residual, residual, -length, image)
         _add(pull, pull, -length, resistance)
@@ -67,6 +63,6 @@ def cgls(
         gradient = backward(residual)
         gradient += pull
         smoothed = precondition(gradient)
-        slope, previous = _dot(gradient, smoothed), slope
+        slope, previous = dot(gradient, smoothed), slope
         _add(direction, smoothed, slope / previous, direction)
     return Solution(x, limit, False)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from msll_large._threads import share
 from msll_large._typing import Array, Mask
 from msll_large.integrate._frames import Camera
 from msll_large.integrate._linear_flow import LinearFlow
@@ -18,7 +19,7 @@ from msll_large.linalg._vectors import dot, squared
 from msll_large.shooting._direct import Step
 from msll_large.shooting._preconditioners import Chain, Diagonal, Sparse
 from msll_large.shooting._problem import Point, Problem
-from msll_large.shooting._tangent import Tangent, share
+from msll_large.shooting._tangent import Tangent
 
 _MAX_ITERATIONS = 2000
 _FORCING = 0.05  # a step's accuracy, relative to its length

@@ -1,11 +1,9 @@
 """One experiment's Jacobian as an operator: tangent sweeps forwards, adjoint sweeps back."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 
 from msll_large._memory import usable_memory
+from msll_large._threads import share
 from msll_large._typing import Array
 from msll_large.integrate._integrator import Accuracy
 from msll_large.integrate._linear_flow import Leg, LinearFlow
@@ -14,24 +12,6 @@ from msll_large.shooting._shot import Piece, Shot
 
 _MAX_HELD = 2**30  # bytes of frames; intervals beyond that are recorded again at each sweep
 _THREADED_BYTES = 4e6  # of all frames; a sweep through fewer is too short to repay a thread
-
-
-def share(work: Callable[[int, int], None], items: range, threads: int) -> None:
-    """work(item, thread) for each item. Threads take them in order, as they come free."""
-    waiting = iter(items)
-
-    def serve(thread: int) -> None:
-        for item in waiting:
-            work(item, thread)
-
-    if min(threads, len(items)) <= 1:
-        serve(0)
-        return
-    with ThreadPoolExecutor(threads - 1) as pool:
-        helpers = [pool.submit(serve, thread) for thread in range(1, threads)]
-        serve(0)
-        for helper in helpers:
-            helper.result()
 
 
 class Tangent:
