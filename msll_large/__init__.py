@@ -17,19 +17,19 @@ if TYPE_CHECKING:
     from msll_large.io._tables import TableError, TableWarning
     from msll_large.io.petab import read_petab
     from msll_large.model._model import Model, ModelError
+    from msll_large.problem._experiment import Experiment
+    from msll_large.problem._inputs import Constraint, Dose, Noise, Signal, SteadyState
+    from msll_large.results._result import FitResult
     from msll_large.shooting._diagnosis import FitWarning
-    from msll_large.shooting._experiment import Experiment
-    from msll_large.shooting._inputs import Constraint, Dose, Noise, Signal, SteadyState
-    from msll_large.shooting._result import FitResult
 
 _HOMES = {
     "model._model": ("Model", "ModelError"),
     "integrate._simulate": ("Trajectory", "lyapunov", "simulate"),
     "shooting._diagnosis": ("FitWarning",),
-    "shooting._experiment": ("Experiment",),
+    "problem._experiment": ("Experiment",),
     "_fit": ("fit",),
-    "shooting._inputs": ("Constraint", "Dose", "Noise", "Signal", "SteadyState"),
-    "shooting._result": ("FitResult",),
+    "problem._inputs": ("Constraint", "Dose", "Noise", "Signal", "SteadyState"),
+    "results._result": ("FitResult",),
     "inference": ("bootstrap", "fit_mixed", "multistart", "profile"),
     "io._results": ("load",),
     "io.petab": ("read_petab",),

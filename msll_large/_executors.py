@@ -19,8 +19,8 @@ from typing import Any
 import numpy as np
 
 from msll_large._native.jit import available_cores
+from msll_large.problem._setup import Setup
 from msll_large.shooting._problem import Job, Problem
-from msll_large.shooting._setup import Setup
 
 _KEPT = 8  # functions on each worker
 _QUEUED = 2  # tasks for each worker, so that none waits for the next

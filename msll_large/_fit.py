@@ -9,11 +9,11 @@ from msll_large._progress import Progress
 from msll_large._typing import Array
 from msll_large.expm._backends import Backend
 from msll_large.model._model import Model
+from msll_large.problem._experiment import Experiment
+from msll_large.problem._inputs import Constraint
+from msll_large.problem._setup import Options, Setup
+from msll_large.results._result import FitResult
 from msll_large.shooting._diagnosis import FitWarning
-from msll_large.shooting._experiment import Experiment
-from msll_large.shooting._inputs import Constraint
-from msll_large.shooting._result import FitResult
-from msll_large.shooting._setup import Options, Setup
 from msll_large.shooting._solve import Observer, Snapshot, solve
 
 

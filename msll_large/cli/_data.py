@@ -10,7 +10,7 @@ from msll_large.cli import _values
 from msll_large.cli._model_file import ModelFile
 from msll_large.io._grid import TableError, TableWarning
 from msll_large.model._model import Model
-from msll_large.shooting._experiment import Experiment
+from msll_large.problem._experiment import Experiment
 
 _PASSED_ON = ("time", "variable", "value", "header", "decimal", "thousands", "encoding")
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}

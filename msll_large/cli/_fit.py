@@ -13,7 +13,7 @@ from msll_large.cli._data import DATA_FLAGS, read_experiments
 from msll_large.cli._model_file import ModelFile
 from msll_large.io._export import to_html, write_estimates
 from msll_large.plot._kinds import KINDS
-from msll_large.shooting._result import FitResult
+from msll_large.results._result import FitResult
 
 if TYPE_CHECKING:
     from msll_large.inference._multistart import Multistart

@@ -15,10 +15,10 @@ from msll_large.inference._study import Outcome, Study, describe_error, each, re
 from msll_large.io._archive import Path
 from msll_large.io._identity import problem_identity
 from msll_large.io._results import fitted_setup
+from msll_large.problem._setup import Setup
+from msll_large.results._result import FitResult
 from msll_large.shooting._diagnosis import FitWarning
 from msll_large.shooting._noise import _HUBER, _HUBER_CORE, _HUBER_MASS, _STUDENT
-from msll_large.shooting._result import FitResult
-from msll_large.shooting._setup import Setup
 from msll_large.shooting._solution import WarmStart, warm_start
 from msll_large.shooting._solve import solve
 

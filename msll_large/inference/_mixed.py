@@ -22,16 +22,16 @@ from msll_large.inference._mixed_result import MixedResult
 from msll_large.inference._study import read_options
 from msll_large.integrate._integrator import IntegrationError
 from msll_large.model._model import Model, ModelError
+from msll_large.problem._experiment import Experiment
+from msll_large.problem._setup import Setup
 from msll_large.shooting import _diagnosis, _start
 from msll_large.shooting._conclusion import reported_sigma
 from msll_large.shooting._diagnosis import FitWarning
-from msll_large.shooting._experiment import Experiment
 from msll_large.shooting._iterate import Stop
 from msll_large.shooting._linearise import Evaluator
 from msll_large.shooting._problem import Point, Problem
 from msll_large.shooting._region import State
 from msll_large.shooting._search import Search, first_rtol
-from msll_large.shooting._setup import Setup
 from msll_large.shooting._solution import WarmStart, resume_at
 
 _MAX_ALTERNATIONS = 100

@@ -9,7 +9,7 @@ import numpy as np
 from msll_large import _checks
 from msll_large._typing import Array
 from msll_large.inference._study import read_level
-from msll_large.shooting._report import _sigma
+from msll_large.results._report import _sigma
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

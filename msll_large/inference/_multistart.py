@@ -24,10 +24,10 @@ from msll_large.io._archive import Path
 from msll_large.io._identity import digest, problem_identity
 from msll_large.io._records import from_record, to_record
 from msll_large.model._model import Model, ModelError
+from msll_large.problem._experiment import Experiment
+from msll_large.problem._setup import Options, Setup
+from msll_large.results._result import FitResult
 from msll_large.shooting._diagnosis import FitWarning
-from msll_large.shooting._experiment import Experiment
-from msll_large.shooting._result import FitResult
-from msll_large.shooting._setup import Options, Setup
 from msll_large.shooting._solve import solve
 
 # Two fits share an optimum if they differ by less than this in estimates and likelihood,

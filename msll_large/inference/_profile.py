@@ -23,9 +23,9 @@ from msll_large.inference._walk import Request, Side
 from msll_large.io._archive import Path
 from msll_large.io._identity import problem_identity
 from msll_large.io._results import fitted_setup
+from msll_large.problem._setup import Setup
+from msll_large.results._result import FitResult
 from msll_large.shooting._diagnosis import FitWarning
-from msll_large.shooting._result import FitResult
-from msll_large.shooting._setup import Setup
 from msll_large.shooting._solution import WarmStart, warm_start
 from msll_large.shooting._solve import solve
 

@@ -13,8 +13,8 @@ from msll_large._executors import Pool
 from msll_large._progress import Progress
 from msll_large.io._archive import Path
 from msll_large.io._checkpoint import Checkpoint
-from msll_large.shooting._result import FitResult
-from msll_large.shooting._setup import Options
+from msll_large.problem._setup import Options
+from msll_large.results._result import FitResult
 
 Outcome = dict[str, Any]  # plain data, with at least a "status"
 

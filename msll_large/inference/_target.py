@@ -10,8 +10,8 @@ import numpy as np
 from msll_large import _checks
 from msll_large._typing import Array
 from msll_large.inference._study import each
-from msll_large.shooting._result import FitResult
-from msll_large.shooting._setup import Setup, free_states
+from msll_large.problem._setup import Setup, free_states
+from msll_large.results._result import FitResult
 
 _LABEL = re.compile(r"(?P<name>.+?)(?P<state>\(t0\))?(?:\[(?P<experiment>\d+)\])?", re.DOTALL)
 _NO_PRIOR = (0.0, math.inf)

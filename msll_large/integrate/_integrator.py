@@ -16,7 +16,6 @@ from msll_large.integrate import _control, _stepper
 from msll_large.integrate._schedule import Schedule
 from msll_large.integrate._stepper import SCHEMES, Stepper
 from msll_large.integrate._sweep import SEPARATE, Record, Task, sweep
-from msll_large.model._differences import StalePattern
 from msll_large.model._function import Function
 from msll_large.model._model import ModelError
 from msll_large.model._program import Program
@@ -115,11 +114,7 @@ class Integrator:
         def own(program: Program) -> Program:
             return program if program.callback else program._replace(slots=program.slots.copy())
 
-        program, size, fallback = (
-            self.dynamics.program,
-            self.dynamics.states,
-            self.dynamics.fallback,
-        )
+        program, size = self.dynamics.program, self.dynamics.states
         groups = padded(self.columns) // LANES
         stepper = Stepper(
             program=own(program),
@@ -139,7 +134,7 @@ class Integrator:
             jacobian_matrix(program),
             self.columns,
             threads=threads,
-            operator=fallback.frozen_operator if fallback else None,
+            operator=self.dynamics.frozen_operator,
         )
         observed = np.zeros((groups * self.observer.outputs, LANES))
         return _Worker(stepper, space, own(self.observer.program), observed)
@@ -233,7 +228,8 @@ class Integrator:
         settings[_stepper.SAFE_SHARE] = 1.0 if large else min(4 * accuracy.rtol**0.2, 1.0)
         # The linear part cannot sense a forcing, and a long step might pass over all of it.
         settings[_stepper.MAX_STEP] = span / 16 if len(self.dynamics.program.drift) else span
-        affordable = 5e4 + (1e5 if self.dynamics.fallback else 1e8 / (size + 10))  # about a minute
+        # About a minute.
+        affordable = 5e4 + (1e5 if self.dynamics.calls_python else 1e8 / (size + 10))
         forced = 3 * len(schedule.times) + (span / fixed if fixed else 0)
         return settings, min(accuracy.max_steps, affordable) + forced
 
@@ -249,7 +245,7 @@ class Integrator:
     def _share_count(self, schedule: Schedule, intervals: int) -> int:
         """How many threads the intervals are worth. Python callbacks would hold the GIL."""
         worker = self._workers[0]
-        if self.dynamics.fallback or self.observer.fallback or worker.space.callback:
+        if self.dynamics.calls_python or self.observer.calls_python or worker.space.callback:
             return 1
         entries = len(worker.space.action.matrix.values) + 4 * self.dynamics.states + 30
         step = 20 * entries * worker.stepper.groups
@@ -277,14 +273,13 @@ class Integrator:
         """True if the sweep is to be run again, False if it succeeded."""
         plug_in = worker.space.callback
         if status == _control.DONE and not (
-            plug_in or self.dynamics.fallback or self.observer.fallback
+            plug_in or self.dynamics.calls_python or self.observer.calls_python
         ):
             return False
         sources = self.dynamics, self.observer
         errors = [*(each.take_error() for each in sources), plug_in and plug_in.take_error()]
         for function, error in zip(sources, errors, strict=False):
-            if isinstance(error, StalePattern) and function.fallback:
-                function.fallback.repair()
+            if function.repair(error):
                 self._retired = self.counts()
                 self._workers = [self._new_worker(self._threads)]
                 return True

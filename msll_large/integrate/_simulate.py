@@ -145,7 +145,7 @@ def simulate(
         rtol, max(rtol, 1e-11), absolute_tolerances(atol, size), fixed, sizes=typical_sizes(flow.x0)
     )
     flow.prepare(columns, by_p > 0, backend, scheme)
-    if flow.integrator.dynamics.fallback:  # differences have a noise of their own
+    if not flow.integrator.dynamics.is_exact:  # differences have a noise of their own
         accuracy = accuracy._replace(sensitivity_rtol=max(rtol, 1e-8))
 
     # Columns are integrated as relative changes, which is what the error norm expects.

@@ -9,9 +9,9 @@ from typing import Any, Self
 from msll_large.io import _archive
 from msll_large.io._identity import differences, problem_identity
 from msll_large.io._records import from_record, to_record
+from msll_large.problem._setup import Setup
+from msll_large.results._result import FitResult
 from msll_large.shooting._region import State
-from msll_large.shooting._result import FitResult
-from msll_large.shooting._setup import Setup
 from msll_large.shooting._solve import Snapshot
 
 # Writing may take this long, and beyond that this share of the run.

@@ -6,8 +6,8 @@ from html import escape
 from typing import Any, TextIO
 
 from msll_large._extras import require
-from msll_large.shooting._report import Estimate, estimates
-from msll_large.shooting._result import FitResult
+from msll_large.results._report import Estimate, estimates
+from msll_large.results._result import FitResult
 
 _COLUMNS = ("name", "estimate", "stderr", "lower", "upper", "note")
 _FORMULA_OPENERS = ("=", "+", "-", "@")

@@ -15,9 +15,9 @@ import numpy as np
 
 from msll_large._typing import Array
 from msll_large.model._function import guarded
-from msll_large.shooting._experiment import Experiment
-from msll_large.shooting._inputs import SteadyState
-from msll_large.shooting._setup import Options, Setup
+from msll_large.problem._experiment import Experiment
+from msll_large.problem._inputs import SteadyState
+from msll_large.problem._setup import Options, Setup
 
 _PROBES = 6
 _ROUNDING = 1e-10

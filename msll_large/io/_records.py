@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from msll_large.shooting._result import FitResult
-from msll_large.shooting._setup import Setup
+from msll_large.problem._setup import Setup
+from msll_large.results._result import FitResult
 from msll_large.shooting._solution import Solution, warm_start
 
 # The fields of format version 1. This list never changes: a field that FitResult gains needs a

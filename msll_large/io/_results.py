@@ -16,10 +16,10 @@ from msll_large.io import _archive
 from msll_large.io._identity import differences, model_identity
 from msll_large.io._records import from_record, to_record
 from msll_large.model._model import Model
-from msll_large.shooting._experiment import Experiment
-from msll_large.shooting._inputs import Noise, Signal, SteadyState
-from msll_large.shooting._result import FitResult
-from msll_large.shooting._setup import Options, Setup
+from msll_large.problem._experiment import Experiment
+from msll_large.problem._inputs import Noise, Signal, SteadyState
+from msll_large.problem._setup import Options, Setup
+from msll_large.results._result import FitResult
 from msll_large.shooting._solution import Solution, warm_start
 from msll_large.shooting._uncertainty import Uncertainty
 

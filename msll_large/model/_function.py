@@ -165,3 +165,24 @@ class Function:
     def take_error(self) -> BaseException | None:
         """What the function last raised inside a kernel."""
         return self.fallback.take_error() if self.fallback else None
+
+    @property
+    def calls_python(self) -> bool:
+        """Whether kernels call back into Python, which holds the GIL and may raise."""
+        return self.fallback is not None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the derivatives are right to roundoff, as differences are not."""
+        return self.fallback is None
+
+    def frozen_operator(self) -> Any:
+        """The Jacobian at the start of the present step, where only its products are known."""
+        return self.fallback.frozen_operator() if self.fallback else None
+
+    def repair(self, error: BaseException | None) -> bool:
+        """Replace `program` by a sound one if `error` says that it is stale; True if so."""
+        if self.fallback is None or not isinstance(error, StalePattern):
+            return False
+        self.fallback.repair()
+        return True

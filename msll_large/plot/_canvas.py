@@ -9,7 +9,7 @@ import numpy as np
 
 from msll_large import _checks
 from msll_large._extras import require
-from msll_large.shooting._result import FitResult
+from msll_large.results._result import FitResult
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")

@@ -10,7 +10,7 @@ from msll_large.model._model import ModelError
 from msll_large.plot import _canvas
 from msll_large.plot._canvas import BLUE, LITERAL, MAX_PANELS, RED, choose, dots, share, short
 from msll_large.plot._series import Series, all_series, curve_times, one_series
-from msll_large.shooting._result import FitResult
+from msll_large.results._result import FitResult
 
 _SHOOTING_OUTPUTS, _SHOOTING_ITERATES = 3, 4
 _PIECE_POINTS = 8  # at least

@@ -9,7 +9,7 @@ from msll_large._typing import Array
 from msll_large.plot import _canvas
 from msll_large.plot._canvas import BLUE, COLOURS, FAINT, LITERAL, choose, dots, share, short
 from msll_large.plot._series import Series, all_series
-from msll_large.shooting._result import FitResult
+from msll_large.results._result import FitResult
 
 _DENSE_CLOUD = 20_000  # points, above which their density is drawn
 _QUANTILES = 1000

@@ -8,7 +8,7 @@ from msll_large import _checks
 from msll_large.plot._curves import plot_fit, plot_shooting
 from msll_large.plot._diagnostics import plot_convergence, plot_correlations, plot_residuals
 from msll_large.plot._maps import plot_space_time
-from msll_large.shooting._result import FitResult
+from msll_large.results._result import FitResult
 
 KINDS: dict[str, Callable[..., Any]] = {
     "fit": plot_fit,

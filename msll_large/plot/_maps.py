@@ -8,7 +8,7 @@ import numpy as np
 from msll_large._typing import Array, Indices
 from msll_large.plot import _canvas
 from msll_large.plot._series import curve_times, one_series
-from msll_large.shooting._result import FitResult
+from msll_large.results._result import FitResult
 
 _MAX_CELLS = 400  # along a side; beyond this, neighbours are averaged
 _MAX_NAMED, _TICKS = 16, 9

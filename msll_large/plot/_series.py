@@ -6,7 +6,7 @@ import numpy as np
 
 from msll_large._typing import Array
 from msll_large.plot._canvas import choose, experiment_label
-from msll_large.shooting._result import FitResult
+from msll_large.results._result import FitResult
 
 _CURVE_VALUES = 1_000_000  # in one prediction, which carries the sensitivities of each
 _CURVE_POINTS = (60, 400, 5000)  # least, usual, most

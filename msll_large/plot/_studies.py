@@ -7,7 +7,7 @@ import numpy as np
 
 from msll_large.plot import _canvas
 from msll_large.plot._canvas import BLUE, FAINT, INK, RED
-from msll_large.shooting._result import FitResult
+from msll_large.results._result import FitResult
 
 _HEADROOM = 3.0  # times a profile's threshold
 

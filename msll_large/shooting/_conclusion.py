@@ -8,10 +8,10 @@ import numpy as np
 from msll_large._typing import Array
 from msll_large.integrate._integrator import IntegrationError, scheme_name, work_statistics
 from msll_large.linalg._vectors import squared
+from msll_large.results._result import FitResult
 from msll_large.shooting import _diagnosis
 from msll_large.shooting._iterate import Stop
 from msll_large.shooting._problem import Problem
-from msll_large.shooting._result import FitResult
 from msll_large.shooting._search import Search
 from msll_large.shooting._solution import Solution, WarmStart
 from msll_large.shooting._uncertainty import Uncertainty

@@ -8,8 +8,8 @@ import numpy as np
 from msll_large._typing import Array, Indices, Mask
 from msll_large.integrate._integrator import Integrator
 from msll_large.model._function import Function, guarded
-from msll_large.shooting._inputs import Signal
-from msll_large.shooting._setup import Setup
+from msll_large.problem._inputs import Signal
+from msll_large.problem._setup import Setup
 
 
 class Engine:

@@ -48,7 +48,7 @@ class Iterate:
         #: The gaps' weights in the last stage; None for exact continuity.
         self.last_weights = None if setup.model_error is None else 1 / setup.model_error
         self._freedom = max(problem.freedom, problem.data_count / 10, 1)
-        self._tightest = 1e-9 if problem.engine.dynamics.fallback else 1e-11
+        self._tightest = 1e-11 if problem.engine.dynamics.is_exact else 1e-9
         if setup.options.scheme == "ll2":
             self._tightest = 1e-7
         self._resolution = min(3 * (setup.rtol or self._tightest) / self.tol, 1e-5)

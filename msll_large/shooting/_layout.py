@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from msll_large._memory import require_memory
+from msll_large.problem._setup import Setup
+from msll_large.problem._unknowns import Unknowns
 from msll_large.shooting._nodes import automatic_count
-from msll_large.shooting._setup import Setup
 from msll_large.shooting._shot import BLOCKS, CARRIED, PROBES, Shot
-from msll_large.shooting._unknowns import Unknowns
 
 _MAX_BLOCK_STATES = 100  # transfer matrices cost d^3; up to here relaxed continuity repays that
 _MAX_JUMPING_STATES = 200  # the same, where model_error needs them

@@ -7,9 +7,9 @@ import numpy as np
 from msll_large._typing import Array, Indices
 from msll_large.integrate._integrator import IntegrationError
 from msll_large.model._model import ModelError
+from msll_large.problem._setup import Setup
 from msll_large.shooting import _start
 from msll_large.shooting._problem import Problem
-from msll_large.shooting._setup import Setup
 from msll_large.shooting._shot import CARRIED
 
 

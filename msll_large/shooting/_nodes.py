@@ -9,10 +9,10 @@ from msll_large._typing import Array, Indices
 from msll_large.integrate._integrator import Accuracy, IntegrationError
 from msll_large.integrate._schedule import NO_TIMES
 from msll_large.integrate._sweep import FOLLOW
-from msll_large.shooting._data import Data
-from msll_large.shooting._experiment import Experiment
+from msll_large.problem._data import Data
+from msll_large.problem._experiment import Experiment
+from msll_large.problem._setup import Setup
 from msll_large.shooting._origin import declared_state
-from msll_large.shooting._setup import Setup
 from msll_large.shooting._shot import Inputs, Piece, Shot
 
 MAX_GROWTH = 30.0  # of a perturbation across one interval

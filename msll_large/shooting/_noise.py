@@ -15,8 +15,8 @@ import scipy.sparse as sp
 
 from msll_large._typing import Array, Indices
 from msll_large.linalg._vectors import squared
-from msll_large.shooting._data import Data
-from msll_large.shooting._experiment import Experiment
+from msll_large.problem._data import Data
+from msll_large.problem._experiment import Experiment
 
 _HUBER, _STUDENT = 1.345, 4.0
 _HUBER_CORE = math.sqrt(2 * math.pi) * math.erf(_HUBER / math.sqrt(2))

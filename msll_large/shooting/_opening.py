@@ -12,8 +12,8 @@ import numpy as np
 from msll_large._typing import Array
 from msll_large.integrate._integrator import Accuracy, IntegrationError
 from msll_large.linalg._vectors import squared
+from msll_large.problem._experiment import Experiment
 from msll_large.shooting import _start
-from msll_large.shooting._experiment import Experiment
 from msll_large.shooting._layout import is_single
 from msll_large.shooting._problem import Point, Problem
 from msll_large.shooting._region import State

@@ -13,10 +13,10 @@ from msll_large.integrate._integrator import Accuracy, IntegrationError, new_tas
 from msll_large.integrate._schedule import build_schedule, stretch_starts
 from msll_large.integrate._sweep import FOLLOW
 from msll_large.model._function import first_call
+from msll_large.problem._experiment import Experiment
+from msll_large.problem._inputs import SteadyState
+from msll_large.problem._setup import Setup
 from msll_large.shooting._engine import Engine
-from msll_large.shooting._experiment import Experiment
-from msll_large.shooting._inputs import SteadyState
-from msll_large.shooting._setup import Setup
 
 _DECADES = 16
 _STEPS_TO_SETTLE = 20_000

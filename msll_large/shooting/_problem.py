@@ -13,16 +13,16 @@ from msll_large.integrate._integrator import LARGE, Accuracy, IntegrationError, 
 from msll_large.integrate._linear_flow import LinearFlow
 from msll_large.linalg._blocks import EXACT, Blocks, changes
 from msll_large.linalg._vectors import product, squared
+from msll_large.problem._data import Data
+from msll_large.problem._inputs import Signal
+from msll_large.problem._setup import Setup
+from msll_large.problem._unknowns import Unknowns
 from msll_large.shooting import _nodes
-from msll_large.shooting._data import Data
 from msll_large.shooting._engine import Engine
-from msll_large.shooting._inputs import Signal
 from msll_large.shooting._layout import layout_for
 from msll_large.shooting._noise import NoiseModel, Rows
-from msll_large.shooting._setup import Setup
 from msll_large.shooting._shot import BLOCKS, PROBES, Piece, Shot
 from msll_large.shooting._terms import Constraints, Linearised, Priors
-from msll_large.shooting._unknowns import Unknowns
 
 _FIRST_STEPS = 1e6
 

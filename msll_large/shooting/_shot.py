@@ -14,13 +14,13 @@ from msll_large._typing import Array, Indices
 from msll_large.integrate._integrator import Accuracy, IntegrationError, Integrator, new_task
 from msll_large.integrate._schedule import NO_TIMES, Schedule, build_schedule, stretch_starts
 from msll_large.integrate._sweep import CHAINED, FOLLOW, SEPARATE, Record, Task
-from msll_large.shooting._data import Data
+from msll_large.problem._data import Data
+from msll_large.problem._inputs import Signal
+from msll_large.problem._setup import Setup
+from msll_large.problem._unknowns import Unknowns
 from msll_large.shooting._engine import Engine
-from msll_large.shooting._inputs import Signal
 from msll_large.shooting._noise import Errors
 from msll_large.shooting._origin import Origin, amounts
-from msll_large.shooting._setup import Setup
-from msll_large.shooting._unknowns import Unknowns
 
 # What the columns of a block hold, after the state.
 # BLOCKS: derivatives by the interval's node, then by the searched parameters.

@@ -12,12 +12,12 @@ from msll_large._typing import Array, Indices
 from msll_large.integrate._integrator import IntegrationError
 from msll_large.integrate._schedule import NO_TIMES
 from msll_large.model._model import ModelError
+from msll_large.problem._setup import Setup
+from msll_large.results._result import FitResult
 from msll_large.shooting import _start
 from msll_large.shooting._problem import Problem
 from msll_large.shooting._region import State
-from msll_large.shooting._result import FitResult
 from msll_large.shooting._search import Search
-from msll_large.shooting._setup import Setup
 from msll_large.shooting._uncertainty import Uncertainty
 
 

@@ -13,15 +13,15 @@ import numpy as np
 from msll_large._typing import Array
 from msll_large.integrate._integrator import IntegrationError
 from msll_large.linalg._vectors import squared
+from msll_large.problem._setup import Setup
+from msll_large.results._result import FitResult
 from msll_large.shooting import _opening, _start
 from msll_large.shooting._conclusion import WORK_COUNTS, conclude, unstarted
 from msll_large.shooting._iterate import Stop
 from msll_large.shooting._layout import is_single
 from msll_large.shooting._problem import Job, Problem
 from msll_large.shooting._region import State
-from msll_large.shooting._result import FitResult
 from msll_large.shooting._search import Search, first_rtol
-from msll_large.shooting._setup import Setup
 from msll_large.shooting._shot import BLOCKS
 from msll_large.shooting._solution import WarmStart, resume_at
 

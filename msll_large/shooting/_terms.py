@@ -9,11 +9,11 @@ from msll_large._checks import describe_exception
 from msll_large._typing import Array, Mask
 from msll_large.integrate._integrator import IntegrationError
 from msll_large.model._function import Function
+from msll_large.problem._inputs import Constraint
+from msll_large.problem._setup import Setup
+from msll_large.problem._unknowns import Unknowns
 from msll_large.shooting._engine import Engine
-from msll_large.shooting._inputs import Constraint
-from msll_large.shooting._setup import Setup
 from msll_large.shooting._shot import BLOCKS, Piece, Shot
-from msll_large.shooting._unknowns import Unknowns
 
 
 def _failure(what: str, error: Exception | None = None) -> IntegrationError:

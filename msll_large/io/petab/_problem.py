@@ -12,10 +12,10 @@ from msll_large import _checks
 from msll_large._extras import require
 from msll_large._typing import Array
 from msll_large.model._model import Model
-from msll_large.shooting._experiment import Experiment
+from msll_large.problem._experiment import Experiment
+from msll_large.problem._setup import Options, Setup
+from msll_large.results._result import FitResult
 from msll_large.shooting._linearise import Evaluator, Linearisation
-from msll_large.shooting._result import FitResult
-from msll_large.shooting._setup import Options, Setup
 
 
 def read_petab(yaml_path: str | os.PathLike[str]) -> "PetabProblem":

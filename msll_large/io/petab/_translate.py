@@ -22,8 +22,8 @@ from msll_large.io.petab._graph import Formulas, Graph, Node, Varies
 from msll_large.io.petab._math import from_sympy, parse
 from msll_large.io.petab._sbml import within
 from msll_large.model._model import Model
-from msll_large.shooting._experiment import Experiment
-from msll_large.shooting._inputs import SteadyState
+from msll_large.problem._experiment import Experiment
+from msll_large.problem._inputs import SteadyState
 
 # Normal errors of log10 y are lognormal ones of y, with a standard deviation ln 10 times larger.
 _SIGMA_FACTORS = {"lin": 1.0, "log": 1.0, "log10": math.log(10)}

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from msll_large import _checks
 from msll_large._typing import Array
 from msll_large.model._model import Model
-from msll_large.shooting._inputs import Dose, Noise, Signal, SteadyState
+from msll_large.problem._inputs import Dose, Noise, Signal, SteadyState
 
 _NORMAL = Noise()
 

@@ -15,7 +15,7 @@ import pytest
 import msll_large as ms
 from msll_large.cli import main
 
-EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 FIT = "fit model.py pelts.csv --start a=0.5,b=0.025 --start c=0.8 --start d=0.025"
 DECAY = """\
 import msll_large as ms

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from msll_large._typing import Array, Indices
-from msll_large.shooting._setup import Setup, free_states
+from msll_large.problem._setup import Setup, free_states
 
 
 class Unknowns:

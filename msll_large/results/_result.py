@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from msll_large import _checks
 from msll_large._typing import Array
-from msll_large.shooting._report import summarise
+from msll_large.results._report import summarise
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

@@ -14,7 +14,7 @@ from msll_large.inference import _bootstrap, _multistart, _profile
 from msll_large.io import _archive
 
 BOX = {"r": (0.1, 3), "K": (2, 30)}
-STORED = Path(__file__).parent / "data"
+STORED = Path(__file__).parents[1] / "data"
 
 
 def interrupt_at(iteration):
@@ -166,7 +166,7 @@ def test_a_study_killed_at_a_random_moment_resumes_to_the_unbroken_result(tmp_pa
         f"ms.multistart(LOGISTIC, growth(), {BOX}, 24, checkpoint=sys.argv[1],\n"
         "              callback=lambda entry: (print(flush=True), time.sleep(0.002)))"
     )
-    folders = [str(Path(__file__).parent), str(Path(ms.__file__).parents[1])]
+    folders = [str(Path(__file__).parents[1]), str(Path(ms.__file__).parents[1])]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(folders)}
     random, kept = np.random.default_rng(0), [0]
     for _ in range(2):

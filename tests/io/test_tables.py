@@ -16,7 +16,7 @@ from msll_large.io._tables import TableError, TableWarning, read_frame, read_tab
 
 pytestmark = pytest.mark.filterwarnings("error::msll_large.io._tables.TableWarning")
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 CLEAN = "time,prey,fox\n0,30,4\n0.5,47.25,NA\n2,1200,-9.5\n"
 OUTPUTS = ("prey", "fox")
 T = [0, 0.5, 2]

@@ -14,8 +14,8 @@ from msll_large.expm._backends import resolve_backend
 from msll_large.integrate._simulate import absolute_tolerances, relative_tolerance
 from msll_large.integrate._stepper import SCHEMES
 from msll_large.model._model import Model
-from msll_large.shooting._experiment import Experiment, mean_and_deviation
-from msll_large.shooting._inputs import Constraint, SteadyState
+from msll_large.problem._experiment import Experiment, mean_and_deviation
+from msll_large.problem._inputs import Constraint, SteadyState
 
 SOLVERS = ("auto", "condensed", "block_qr", "sparse", "matrix_free")
 

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from msll_large._typing import Array, Indices
-from msll_large.shooting._experiment import Experiment
+from msll_large.problem._experiment import Experiment
 
 
 class Data:

@@ -1,0 +1,1 @@
+"""What is to be fitted: experiments, inputs, options and thresholds, as plain data."""
