@@ -10,7 +10,7 @@ import numpy as np
 
 from msll_large.io._assemble import Table, TableOptions, as_list, assemble_tables, expected_headings
 from msll_large.io._cells import Column, as_cell
-from msll_large.io._grid import MAX_BYTES, Grid, Row, TableError, TableWarning, check_size, listing
+from msll_large.io._grid import Grid, Row, TableError, TableWarning, check_size, listing
 from msll_large.io._header import body_rows, find_header, split_columns, uncommented
 from msll_large.io._layout import has_default_names
 from msll_large.io._text import read_text
@@ -19,6 +19,7 @@ from msll_large.io._workbook import read_workbook
 __all__ = ["Table", "TableError", "TableOptions", "TableWarning", "read_frame", "read_table"]
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
+_BLOCK_BYTES = 2**16
 
 
 def read_table(
@@ -118,11 +119,14 @@ def _checked_request(
 
 
 def _read_bytes(source: str) -> bytes:
+    data = bytearray()
     with Path(source).expanduser().open("rb") as file:
         check_size(source, os.fstat(file.fileno()).st_size)
-        data = file.read(MAX_BYTES + 1)
-    check_size(source, len(data))  # A pipe does not know its size beforehand.
-    return data
+        # A read reserves all that it is asked for, and a pipe does not know its size beforehand.
+        while block := file.read(_BLOCK_BYTES):
+            data += block
+            check_size(source, len(data))
+    return bytes(data)
 
 
 def _without_skipped_rows(grid: Grid, options: TableOptions) -> Grid:

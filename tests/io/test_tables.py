@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -239,6 +240,15 @@ def test_a_huge_file_is_refused(tmp_path):
         file.truncate(MAX_BYTES + 1)
     with pytest.raises(TableError, match="limit of 200 MB"):
         read_table(tmp_path / "huge.csv")
+
+
+def test_a_small_file_takes_little_memory(read):
+    tracemalloc.start()
+    try:
+        read(CLEAN)
+        assert tracemalloc.get_traced_memory()[1] < 1_000_000
+    finally:
+        tracemalloc.stop()
 
 
 def test_the_only_sheet_with_a_table_is_read(tmp_path):
