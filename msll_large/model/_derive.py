@@ -5,6 +5,7 @@ is cut down to the nodes that are used, with those that depend on p alone moved 
 The sparsity is structural, so no entry is lost for happening to be zero somewhere.
 """
 
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ class Derived(NamedTuple):
 
 # Keyed by the whole tape, constants included, so a changed closure can never find a stale entry.
 _cache: dict[tuple[bytes, ...], Derived] = {}
+_cache_lock = threading.Lock()
 
 
 def trace(function: Callable[..., Any], states: int, parameters: int, rebind: bool) -> Vector:
@@ -64,10 +66,13 @@ def compile_trace(outputs: Vector, states: int, active: Mask) -> Derived:
     if tape.size > _CACHED_NODES:
         return _derive(outputs, states, active)
     key = tuple(a.tobytes() for a in (tape.rows(), tape.constant_values(), outputs.ids, active))
-    program, switches = _cache.get(key) or _derive(outputs, states, active)
-    if len(_cache) >= _CACHED_TAPES:
-        _cache.clear()
-    _cache[key] = Derived(program, switches)
+    with _cache_lock:
+        known = _cache.get(key)
+    program, switches = known or _derive(outputs, states, active)
+    with _cache_lock:
+        if len(_cache) >= _CACHED_TAPES:
+            _cache.clear()
+        _cache[key] = Derived(program, switches)
     return Derived(program._replace(slots=program.slots.copy()), switches)
 
 
@@ -86,13 +91,18 @@ def _derive(outputs: Vector, states: int, active: Mask) -> Derived:
     tape, values = outputs.tape, outputs.ids.astype(np.int64)
     partials = _partials(tape)
     variables = np.concatenate([np.ones(1 + states, bool), active])
-    room = max(_MAX_DENSE_ENTRIES, 64 * len(values), len(partials))
-    rows = np.zeros((tape.size + min(4 * room, op.MAX_NODES), 4), np.int32)  # touched as needed
-    rows[: tape.size] = tape.rows()
-    entries = np.zeros((room, 3), np.int32)
-    size, count = _reverse(rows, tape.size, partials, variables, values, tape.zero, entries)
-    if size < 0:
-        raise Untraceable("its Jacobian is large and dense")
+    most_entries = max(_MAX_DENSE_ENTRIES, 64 * len(values), len(partials))
+    room = len(partials)
+    while True:  # the room grows to its limit
+        rows = np.zeros((tape.size + min(4 * room, op.MAX_NODES), 4), np.int32)
+        rows[: tape.size] = tape.rows()
+        entries = np.zeros((room, 3), np.int32)
+        size, count = _reverse(rows, tape.size, partials, variables, values, tape.zero, entries)
+        if size >= 0:
+            break
+        if room == most_entries:
+            raise Untraceable("its Jacobian is large and dense")
+        room = min(4 * room, most_entries)
     output, variable, node = entries[:count].T
     by_time = variable == 0
     drift = np.full(len(values) if by_time.any() else 0, tape.zero)

@@ -79,6 +79,8 @@ class Function:
                         self.reason = ""
                         return
                     self.reason = "its trace gave other values than a call"
+                except MemoryError:
+                    raise
                 except Exception as error:
                     self.reason = self.reason or f"{type(error).__name__}: {error}"
             self._switches = np.zeros(0, int)

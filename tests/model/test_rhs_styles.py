@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 import scipy.special
 from core_models import (
-    assert_agrees,
     assert_matches_scipy,
     noisy,
     opaque,
@@ -224,7 +223,7 @@ UNSEEN_JUMP = pytest.mark.xfail(reason="a documented limit: a jump in opaque cod
 
 
 @pytest.mark.parametrize("hide", [False, pytest.param(True, marks=UNSEEN_JUMP)])
-def test_a_switch_of_state_at_which_the_rhs_jumps_is_right_or_warns(hide):
+def test_a_switch_of_state_at_which_the_rhs_jumps_is_right_or_says_so(hide):
     """x' = -a above 1/2 and -b below it. The time of the switch moves with a and x0."""
 
     def rhs(t, x, p):
@@ -236,11 +235,14 @@ def test_a_switch_of_state_at_which_the_rhs_jumps_is_right_or_warns(hide):
     t = np.linspace(0, 3, 30)
     z = noisy(curve([1.1, 0.1]), 0.005)
     model = ms.Model(opaque(rhs) if hide else rhs, 1, 2)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ms.FitWarning)
         result = ms.fit(model, ms.Experiment(t, z, x0=[1]), [0.9, 0.2])
-    if not caught:
-        assert_agrees(result, scipy_fit(lambda p: curve(p) - z, [1.1, 0.1]), within=0.1)
+    reference = scipy_fit(lambda p: curve(p) - z, [1.1, 0.1])
+    is_right = np.allclose(result.p, reference.estimate, rtol=0, atol=0.1 * reference.stderr)
+    is_right &= np.allclose(result.stderr, reference.stderr, rtol=0.01)
+    names_the_jump = "jumps at a state's threshold" in result.message
+    assert is_right if result.success else names_the_jump
 
 
 @pytest.mark.parametrize("hide", [False, True])
