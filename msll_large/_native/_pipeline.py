@@ -9,6 +9,8 @@ This overrides private methods of numba, so versions that we have not tried get 
 compiler: the same kernels after a longer wait.
 """
 
+import functools
+import logging
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -44,14 +46,21 @@ class _WholeLibrary(codegen.JITCodeLibrary):
         builder.getModulePassManager().run(self._final_module, builder)
 
 
-def _compiler_for(library: Any) -> Any:
-    if not _OLDEST <= numba.version_info.short <= _NEWEST:
-        return compiler.Compiler
+@functools.cache
+def _announce() -> None:
+    """Tell the user, once, why the first call is slow."""
+    logging.getLogger("msll_large").warning(
+        "msll_large is compiling its kernels. This takes up to a minute, once per installation."
+    )
 
+
+def _compiler_for(library: Any) -> Any:
     class Compiler(compiler.Compiler):
         def compile_extra(self, function: Any) -> Any:
-            self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
-            self.state.library.enable_object_caching()
+            _announce()
+            if _OLDEST <= numba.version_info.short <= _NEWEST:
+                self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
+                self.state.library.enable_object_caching()
             return super().compile_extra(function)
 
     return Compiler

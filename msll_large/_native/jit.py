@@ -7,19 +7,23 @@ Only contraction to fused multiply-adds is allowed, so NaN checks survive.
 
 import functools
 import hashlib
-import logging
 import os
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
 import numba.extending
-from numba.core import event
 
-from msll_large._native import _pipeline
+from msll_large._native import _cache, _pipeline
+from msll_large._version import __version__
+
+if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    raise ImportError(
+        "msll_large cannot run with NUMBA_DISABLE_JIT set, because its kernels exist only as "
+        "compiled code. Unset it. Your own rhs stays plain Python, and can be debugged as it is."
+    )
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -30,6 +34,14 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "_nrt": False,
 }
+
+
+def _source(module: ModuleType) -> bytes:
+    """The module's file, which may lie in a zip archive. A frozen program has only a version."""
+    try:
+        return cast(Any, module.__loader__).get_data(module.__file__)
+    except (AttributeError, OSError):
+        return __version__.encode()
 
 
 @functools.cache
@@ -43,7 +55,7 @@ def _digest(module_name: str) -> str:
         str(getattr(value, "__name__" if isinstance(value, ModuleType) else "__module__", ""))
         for value in vars(module).values()
     }
-    digest = hashlib.sha256(Path(str(module.__file__)).read_bytes())
+    digest = hashlib.sha256(_source(module))
     for home in sorted(homes - {module_name}):
         if home.startswith(_PACKAGE + "."):
             digest.update(_digest(home).encode())
@@ -53,10 +65,9 @@ def _digest(module_name: str) -> str:
 def _entry(function: F, **options: Any) -> F:
     function.__qualname__ += "_" + _digest(function.__module__)  # names the cache file
     options = _OPTIONS | {"nogil": True, "pipeline_class": _pipeline.Whole} | options
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # neither the installation nor the user's cache folder is writable
-        return cast(F, numba.njit(**options)(function))
+    dispatcher = numba.njit(**options)(function)
+    _cache.enable(dispatcher)
+    return cast(F, dispatcher)
 
 
 def _inner(function: F, **options: Any) -> F:
@@ -109,26 +120,6 @@ def with_fixed_types(function: F) -> F:
         return entry[0](*args)
 
     return cast(F, functools.update_wrapper(call, function, updated=()))
-
-
-class _Announcer(event.Listener):
-    """Tells the user, once, why the first call is slow."""
-
-    told = False
-
-    def on_start(self, started: Any) -> None:
-        if not self.told and started.data["dispatcher"].py_func.__module__.startswith(_PACKAGE):
-            self.told = True
-            logging.getLogger(_PACKAGE).warning(
-                "msll_large is compiling its kernels. This takes up to a minute, "
-                "once per installation."
-            )
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _Announcer())
 
 
 def available_cores() -> int:
