@@ -19,7 +19,6 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from msll_large._native.callback import call
 from msll_large._native.jit import inlined, intrinsic
 from msll_large._typing import Indices
 
@@ -98,6 +97,17 @@ def _pause(typing_context: Any) -> Any:
     return types.none(), generate
 
 
+@intrinsic
+def _call_c(typing_context: Any, address: Any) -> Any:
+    """Call the C function `int f(void)` at this address."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.IntType(32), [])
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), [])
+
+    return types.int32(types.int64), generate
+
+
 _add, _raise_to = _atomic("add"), _atomic("max")
 
 
@@ -108,7 +118,7 @@ def _await_change(board: Indices, row: int, seen: int) -> int:
         _pause()
         spins += 1
         if spins % _SPINS_PER_YIELD == 0:
-            call(board[_SETTINGS, 1], 0, 0, 0)
+            _call_c(board[_SETTINGS, 1])
         value = _read(board, row)
     return value
 

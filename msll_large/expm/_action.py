@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msll_large._native.callback import address_of, call
+from msll_large._native.callback import address_of, call, count_work
 from msll_large._native.jit import inlined, kernel, subroutine
 from msll_large._native.lanes import LANES, filled, largest, load, store
 from msll_large._typing import Array, Indices
@@ -26,6 +26,7 @@ from msll_large.expm._terms import (
     Terms,
     clear,
     output_count,
+    source_unit,
     weight_of,
 )
 from msll_large.expm._van_loan import column_of, groups_of, matmul, square, top_row
@@ -43,6 +44,8 @@ STATE_SIZE, COUNTS_SIZE = HELD + MAX_OUTPUTS, USES + 6
 
 _MAX_CHEBYSHEV_ABSCISSA = 25.0
 _ARNOLDI_MARGIN = 0.03
+_MAX_REACH = 1e300  # of |hJ|
+_DENSE_WORK = 10  # times n^3: the squarings of a step's top rows, in lanes
 
 
 class Action(NamedTuple):
@@ -57,6 +60,12 @@ class Action(NamedTuple):
     counts: Indices
     plug_in: int  # a callback (source address, out address, terms address)
     request: Array  # for the plug-in: number of terms, lead, scale, stride
+
+
+@inlined
+def allow_interrupt(action: Action, work: int) -> None:
+    """Count a caller's own multiply-adds toward the next check for Ctrl-C, which raises."""
+    count_work(action.series.work_meter, work)
 
 
 @inlined
@@ -97,11 +106,14 @@ def _method(action: Action, h: float) -> int:
 @inlined
 def prepare(action: Action, h: float, orders: int) -> int:
     """Get ready for phi functions up to `orders`, of fractions of h times the measured matrix."""
-    method, matrix = _method(action, h), action.matrix
+    if not h * action.state[RADIUS] < _MAX_REACH:
+        return TOO_LONG
+    method, matrix, meter = _method(action, h), action.matrix, action.series.work_meter
     action.state[STEP], action.state[METHOD], action.state[ORDERS] = h, method, orders
     if method == DENSE:
         clear(action.state, HELD, MAX_OUTPUTS)
         dense = action.dense[0]
+        count_work(meter, _DENSE_WORK * len(dense) ** 3)
         for row in range(len(dense)):
             clear(dense, row * (dense.shape[1] // LANES), groups_of(len(dense)))
             for entry in range(matrix.indptr[row], matrix.indptr[row + 1]):
@@ -109,7 +121,7 @@ def prepare(action: Action, h: float, orders: int) -> int:
     elif method == INVERTED:
         if not len(action.factor.order):
             return WANTS_FACTOR
-        if not factorize(action.factor, matrix, SHIFT * h, action.scales[0]):
+        if not factorize(action.factor, matrix, SHIFT * h, action.scales[0], meter):
             return TOO_LONG
     action.counts[USES + method] += 1
     return READY
@@ -147,6 +159,7 @@ def _apply_dense(
             fraction, order = term.fraction, term.order
             row = action.dense[_held_row(action.dense, action.state, fraction)]
             offset = column_of(order, size, LANES * groups_of(size))
+            count_work(action.series.work_meter, size * size)
             matmul(row, offset, size, size, source, product, 1, 1)
         weight = scale * weight_of(term, source, lead)
         for i in range(size):
@@ -206,11 +219,14 @@ def apply(
 
 @inlined
 def integral_again(action: Action, fraction: float, row: int, size: int) -> Row:
-    """A row of s phi_1(s J) at s = fraction h, on the panel that Taylor's series last served."""
+    """A row of s phi_1(s J) at s = fraction h, on the panel that Taylor's series last served.
+
+    That call's scale must have been h.
+    """
     panels, total = action.series.panels, filled(action.series.panels, 0.0)
     for j in range(int(action.state[DEGREE]), -1, -1):
         total = fraction * (total + load(INVERSE_FACTORIAL, j + 1) * load(panels, j * size + row))
-    return action.state[STEP] * total
+    return action.state[STEP] / source_unit(action.state[STEP]) * total
 
 
 @kernel

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msll_large._native.callback import count_work
 from msll_large._native.jit import inlined, subroutine
 from msll_large._native.lanes import (
     LANES,
@@ -29,7 +30,6 @@ from msll_large._native.lanes import (
     with_lane,
 )
 from msll_large._native.runs import (
-    copy,
     inner,
     load_run,
     per_column,
@@ -50,6 +50,7 @@ from msll_large.expm._terms import (
     clear,
     highest_order,
     output_count,
+    source_unit,
     weight_of,
 )
 from msll_large.expm._van_loan import column_of, groups_of, top_row
@@ -58,6 +59,10 @@ SHIFT = 0.12
 MAX_SUBSTEPS = 20_000
 _BREAKDOWN = 1e-14
 _ROUNDOFF = 4e-16
+# A projection mixes fast modes with slow ones, whose rates it so keeps only to roundoff times its
+# norm. No estimate sees that error. It may reach the tolerance, or else this bound.
+_MAX_MIXING_ERROR = 1e-5
+_PROJECTION_WORK = 4  # times m^3: some thirty products of m-by-m matrices, in lanes
 _NEXT = MAX_OUTPUTS  # the output that carries w to the next substep
 
 
@@ -98,7 +103,8 @@ def _orthogonalise(space: Arnoldi, panels: Array, size: int, j: int, window: int
             total += rest * load_run(panels, (i + 1) * size + row, left)  # at the last, its square
         dot = per_column(panels, total)
     store(space.hessenberg, column + j + 1, root(dot))
-    _normalise(space, new, root(dot), _BREAKDOWN * root(removed), j + 1)
+    floor = _BREAKDOWN * root(removed) + 0.0 * removed  # NaN on overflow, which is no breakdown
+    _normalise(space, new, root(dot), floor, j + 1)
 
 
 @subroutine
@@ -210,7 +216,13 @@ def _substep(
         m = min(count, space.dimensions[index])
         if m == 0 or lane(length, index) == 0.0:
             continue
+        count_work(series.work_meter, _PROJECTION_WORK * m**3)
         norm = _project(space, index, m, inverted)
+        if space.capacity > 1 and _ROUNDOFF * norm * end > max(
+            lane(tolerance, index), _MAX_MIXING_ERROR
+        ):
+            worst = np.inf
+            continue
         band = m if inverted else max(space.window - 1, 1)
         top_row(space.scratch, m, band, tau, norm if norm < 1e200 else 0.0, orders, 1, row)
         result = 0.0
@@ -287,7 +299,9 @@ def arnoldi(
     window = space.capacity if inverted else space.window
     effort = (len(factor.values) if inverted else len(matrix.values)) + 8 * size
     w, zero = panels[:size], filled(panels, 0.0)
-    copy(w, source)
+    unit = source_unit(scale)
+    scale /= unit
+    set_scaled(w, unit, source)
     for output in range(outputs):
         clear(out, output * stride, size)
     allowed = tolerance * root(inner(w, w))
@@ -311,6 +325,7 @@ def arnoldi(
             for index in range(lane_count(panels)):
                 alive = max(alive, min(space.dimensions[index], space.capacity))
             if m < min(goal, alive):
+                count_work(series.work_meter, effort + 2 * min(m, window) * size)
                 old, new = (
                     panels[m * size : (m + 1) * size],
                     panels[(m + 1) * size : (m + 2) * size],

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from msll_large._interrupts import is_interrupt
 from msll_large._memory import require_memory
 from msll_large._native.callback import Callback, array_at
 from msll_large._native.lanes import LANES, from_block, to_block
@@ -93,8 +94,8 @@ class Compiled:
                 return Pade().prepare(J, h)(V, 0)
             try:
                 return compiled(V, k)
-            except ArithmeticError:
-                if self.name != "rational":
+            except ArithmeticError as error:
+                if self.name != "rational" or is_interrupt(error):
                     raise
                 return Compiled("krylov", self.tol).prepare(J, h)(V, k)  # it can cut the time
 

@@ -8,7 +8,7 @@ from msll_large._native.callback import address_of, call
 from msll_large._native.jit import inlined, kernel, subroutine
 from msll_large._native.lanes import filled, load, store
 from msll_large._typing import Array, Indices
-from msll_large.expm._terms import Row
+from msll_large.expm._terms import Row, source_unit
 
 _BALANCING_PASSES = 4
 _FEWEST_STENCIL_ROWS = 16
@@ -140,6 +140,12 @@ def four_products(matrix: Matrix, row: int, panels: Array, first: int) -> tuple[
 
 
 @inlined
+def product_work(matrix: Matrix) -> int:
+    """About how many multiply-adds a product takes, with the handling of its result."""
+    return len(matrix.values) + 4 * len(matrix.indptr)
+
+
+@inlined
 def multiply(matrix: Matrix, scale: float, source: Array, target: Array) -> None:
     """target = scale * matrix @ source. A product that raises yields NaN."""
     size = len(target)
@@ -169,6 +175,7 @@ def spectral_bounds(matrix: Matrix, enough: float, scratch: Array) -> tuple[floa
     """
     size = len(matrix.indptr) - 1
     radius = abscissa = np.inf
+    unit = source_unit(1.0 / enough)
     for turn in range(_BALANCING_PASSES):
         old, new = scratch[turn % 2], scratch[1 - turn % 2]
         reach, rightmost, check = 0.0, -np.inf, 0.0
@@ -180,7 +187,7 @@ def spectral_bounds(matrix: Matrix, enough: float, scratch: Array) -> tuple[floa
                 if column == row:
                     diagonal = matrix.values[entry]
             own = old[row] if turn else 1.0
-            new[row] = total + enough * own  # the shift keeps every scale positive
+            new[row] = unit * (total + enough * own)  # the shift keeps every scale positive
             total /= own
             check += total
             reach = max(reach, total)

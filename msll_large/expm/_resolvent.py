@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from msll_large._native.callback import count_work
 from msll_large._native.jit import allocating_kernel, inlined, subroutine
 from msll_large._native.lanes import load, store
 from msll_large._typing import Array, Indices
@@ -96,12 +97,14 @@ def _lower_fill(indptr: Indices, indices: Indices) -> tuple[Indices, Indices]:
 
 
 @subroutine
-def factorize(factor: Factor, matrix: Matrix, gamma: float, rank: Array) -> bool:
+def factorize(factor: Factor, matrix: Matrix, gamma: float, rank: Array, meter: Indices) -> bool:
     """Factor I - gamma J row by row. False if a pivot cannot be trusted."""
     work, values, indices = factor.work, factor.values, factor.indices
     for i in range(len(factor.order)):
         row = factor.order[i]
         rank[row] = i
+        length = factor.indptr[i + 1] - factor.indptr[i]
+        count_work(meter, int(0.25 * length * length) + 1)
         for entry in range(factor.indptr[i], factor.indptr[i + 1]):
             work[indices[entry]] = 0.0
         for entry in range(matrix.indptr[row], matrix.indptr[row + 1]):

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msll_large._native import team
+from msll_large._native.callback import count_work
 from msll_large._native.jit import inlined, kernel, subroutine
 from msll_large._native.lanes import filled, largest, load, root, store
-from msll_large._native.runs import copy, load_run, run_length, store_run, zero_run
+from msll_large._native.runs import load_run, run_length, set_scaled, store_run, zero_run
 from msll_large._typing import Array, Indices
-from msll_large.expm._matrix import Matrix, four_products, multiply, row_product
+from msll_large.expm._matrix import Matrix, four_products, multiply, product_work, row_product
 from msll_large.expm._terms import (
     INVERSE_FACTORIAL,
     MAX_OUTPUTS,
@@ -23,6 +24,7 @@ from msll_large.expm._terms import (
     Terms,
     clear,
     output_count,
+    source_unit,
     weight_of,
 )
 
@@ -31,6 +33,7 @@ MAX_TAYLOR_DEGREE = 36
 MAX_CHEBYSHEV_DEGREE = 1200
 CHEBYSHEV_PANELS = 2 + MAX_OUTPUTS
 _MAX_GROWTH = 1e5
+_MAX_COUNTED_REACH = 1e12  # far beyond the longest series, and far from overflowing an integer
 
 
 class Series(NamedTuple):
@@ -41,6 +44,7 @@ class Series(NamedTuple):
     job: Array  # degree, outputs and 2 / radius of the Chebyshev pass being run
     board: Indices  # see _native.team
     segments: Indices  # (first, end) of runs of rows, from multiples of four; neighbours adjacent
+    work_meter: Indices  # see _native.callback
 
 
 @inlined
@@ -82,7 +86,10 @@ def taylor(
         bound *= h * radius / (degree + lowest)
     degree = max(degree - 1, 1)
 
-    copy(panels, source)
+    count_work(series.work_meter, degree * product_work(matrix))
+    unit = source_unit(scale)
+    scale /= unit
+    set_scaled(panels[:size], unit, source)
     for j in range(degree):
         multiply(matrix, h, panels[j * size :], panels[(j + 1) * size : (j + 2) * size])
 
@@ -105,7 +112,7 @@ def taylor(
 @inlined
 def chebyshev_length(reach: float) -> int:
     """Terms after which the series of exp on [-reach, 0] is far below roundoff."""
-    return int(math.sqrt(50.0 * reach)) + 24
+    return int(math.sqrt(50.0 * min(reach, _MAX_COUNTED_REACH))) + 24
 
 
 @inlined
@@ -272,6 +279,8 @@ def chebyshev(
     """
     size, panels, outputs = len(source), series.panels, output_count(terms)
     length = chebyshev_length(h * radius)
+    unit = source_unit(scale)
+    scale /= unit
     values, tail = series.scalars[0], series.scalars[1]
     clear(series.coefficients, 0, coefficient_row(length, 0))
     clear(tail, 0, length)
@@ -287,12 +296,13 @@ def chebyshev(
 
     initial = filled(panels, 1e-300)
     for row in range(size):
-        entries = load(source, row)
+        entries = unit * load(source, row)
         store(panels, row, entries)
         initial += entries * entries
     series.job[1], series.job[2] = outputs, 2.0 / radius
     before = 1.0
     for k in range(1, length):
+        count_work(series.work_meter, product_work(matrix))
         series.job[0] = k
         job = team.post(series.board)
         _share(series, matrix, job, 0)

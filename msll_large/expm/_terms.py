@@ -20,6 +20,7 @@ from msll_large._typing import Array
 MAX_ORDER = 6
 MAX_OUTPUTS = 5
 MAX_TERMS = 8
+_HUGE_SCALE = 1e20
 INVERSE_FACTORIAL = np.array([1 / math.factorial(k) for k in range(64)])
 
 TERM = np.dtype(
@@ -37,6 +38,16 @@ def term_table(*terms: tuple[int, float, int, float, float]) -> Terms:
 def weight_of(term: Any, like: Array, lead: bool) -> Row:
     weights = filled(like, term.weight)
     return with_lane(weights, 0, term.lead_weight) if lead else weights
+
+
+@inlined
+def source_unit(scale: float) -> float:
+    """The part of `scale` that multiplies the source at once, and not the result.
+
+    The source is a rate and the scale a time. Where times are huge, rates are so small that
+    their squares, and their products with J, would underflow to zero.
+    """
+    return 1.0 if scale < _HUGE_SCALE else scale
 
 
 @inlined

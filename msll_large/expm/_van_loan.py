@@ -15,12 +15,15 @@ and its threads cost more than the product.
 
 import math
 
+from msll_large._native.callback import WORK_PER_CHECK, check_interrupts
 from msll_large._native.jit import inlined, subroutine
 from msll_large._native.lanes import LANES, filled, load, store
 from msll_large._typing import Array
 from msll_large.expm._terms import INVERSE_FACTORIAL
 
 _ROUNDOFF = 2.0**-53
+_MAX_EXTRA_DEGREE = 20  # 1 / 20! is under roundoff
+_FEWEST_PRODUCTS = 10  # in a top row of a large matrix
 
 
 @inlined
@@ -44,7 +47,12 @@ def matmul(
     Rows of `right` and `out` are `pitch` groups apart. The left factor is zero further than
     `band` from its diagonal.
     """
+    work = 0
     for top in range(0, size, 4):
+        work += 4 * size * groups
+        if work > WORK_PER_CHECK // _FEWEST_PRODUCTS:
+            work = 0
+            check_interrupts()
         # Four rows at a time share each load; past the end, the last row is done again.
         r0, r1, r2, r3 = top, min(top + 1, size - 1), min(top + 2, size - 1), min(top + 3, size - 1)
         a0, a1, a2, a3 = left[r0], left[r1], left[r2], left[r3]
@@ -112,13 +120,13 @@ def top_row(
 
     A is `scale` times the matrix in scratch[0], whose norm is at most `norm` and whose half
     bandwidth is `band`; scratch[1:3] is overwritten. B is the first unit vector if `width` is 1,
-    else the padded identity.
+    else the padded identity. `norm` times `scale` must be finite.
     """
     matrix, pitch, own = scratch[0], row.shape[1] // LANES, groups_of(size)
     squarings = max(0, math.frexp(norm * scale)[1])
     scale = math.ldexp(scale, -squarings)
     degree, term = orders, 1.0
-    while term > _ROUNDOFF:  # at most 18 turns, as the scaled norm is under 1
+    while term > _ROUNDOFF and degree < orders + _MAX_EXTRA_DEGREE:  # the scaled norm is under 1
         degree += 1
         term *= norm * scale / degree
 

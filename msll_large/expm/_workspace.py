@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from msll_large._memory import require_memory
 from msll_large._native import team
-from msll_large._native.callback import Callback, array_at
+from msll_large._native.callback import Callback, array_at, new_work_meter
 from msll_large._native.lanes import LANES, aligned_zeros, padded
 from msll_large._typing import Array, Indices
 from msll_large.expm import _action, _resolvent, _series
@@ -138,6 +138,7 @@ class Workspace:
             job=np.zeros(3),
             board=team.new_board(self._members),
             segments=_segments(matrix, self._members),
+            work_meter=new_work_meter(),
         )
 
     def _dense(self, orders: int) -> Array:

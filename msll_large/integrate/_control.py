@@ -24,6 +24,7 @@ _STIFF = 2.5  # the |hJ| from which lldp45 is held back by stability
 _SUSPECT = 0.3  # the |hJ| from which stiffness may already be what limits its accuracy
 _PATIENCE = 16  # steps to stay with lldp45 before exprb43 is tried (again)
 _MAX_REJECTIONS = 50
+_STAGES = 6  # the most evaluations of the model in a step
 
 
 @inlined
@@ -128,6 +129,9 @@ def advance(stepper: Stepper, action: Action, stops: Array, path: Array) -> int:
 
         h, error, scheme, rejections = 0.0, np.inf, s.AUTO, 0
         while not error <= 1.0:
+            _action.allow_interrupt(
+                action, s.evaluation_work(stepper.program, stepper.groups) * _STAGES
+            )
             proposal = clock[s.PROPOSAL]
             clock[s.STEPS_LEFT] -= 1
             if clock[s.STEPS_LEFT] < 0:

@@ -277,7 +277,8 @@ class Integrator:
         ):
             return False
         sources = self.dynamics, self.observer
-        errors = [*(each.take_error() for each in sources), plug_in and plug_in.take_error()]
+        errors = [each.take_error() for each in sources]
+        errors.append(plug_in.take_error() if plug_in else None)
         for function, error in zip(sources, errors, strict=False):
             if function.repair(error):
                 self._retired = self.counts()

@@ -16,6 +16,7 @@ from msll_large.integrate import _linear_steps as steps
 from msll_large.integrate._frames import Camera, Frames, add_product, add_transposed
 
 SAMPLE, FIRST_DOSE, END_DOSE = range(3)
+_PRODUCTS = 4  # with each Jacobian, in a step
 _STABLE = 2.0**5  # a fifth power of hJ within which Kutta's rule is stable
 
 
@@ -76,6 +77,7 @@ def _travel(
             break
         step = count - 1 - turn if transposed else turn
         points, h = leg.points[step], leg.lengths[step]
+        _action.allow_interrupt(action, _PRODUCTS * (J.values.shape[1] + B.values.shape[1]))
         if leg.mild[step]:
             if transposed:
                 steps.mild_backward(J, B, points, h, y, p, work)

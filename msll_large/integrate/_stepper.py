@@ -18,7 +18,7 @@ from msll_large._native.lanes import filled, lane, largest, load, part_of, root,
 from msll_large._typing import Array, Indices
 from msll_large.expm._action import Action, apply
 from msll_large.expm._matrix import multiply
-from msll_large.expm._terms import Row, Terms
+from msll_large.expm._terms import Row, Terms, source_unit
 from msll_large.model._program import Program, push_forward
 
 AUTO, LL2, LLDP45, EXPRB43 = range(4)
@@ -67,6 +67,13 @@ def model_time(clock: Array, offset: float) -> float:
 
 
 @inlined
+def evaluation_work(program: Program, groups: int) -> int:
+    """About how many multiply-adds it takes to evaluate a program on a block, and to use that."""
+    entries = len(program.by_state.slots) + len(program.by_parameter.slots)
+    return 4 * len(program.slots) + groups * (entries + 8 * len(program.values))
+
+
+@inlined
 def rate(stepper: Stepper, offset: float, point: Array, out: Array) -> bool:
     stepper.counts[EVALUATIONS] += 1
     t = model_time(stepper.clock, offset)
@@ -88,17 +95,18 @@ def remainder(stepper: Stepper, action: Action, offset: float, linear: Array, ou
 
 
 @inlined
-def _weighted_norm(stepper: Stepper, values: Array, group: int) -> Row:
-    """Each column's root mean square, in units of its tolerance."""
+def _weighted_norm(stepper: Stepper, values: Array, group: int, scale: float) -> Row:
+    """Each column's root mean square times `scale`, in units of its tolerance."""
     sizes, size = stepper.sizes, stepper.sizes.shape[1]
     columns, total = load(stepper.columns, 3 * group + 1), filled(values, 0.0)
+    unit = source_unit(scale)
     for i in range(size):
         weights = load(sizes[2], i) * columns
         if group == 0:
             weights = with_lane(weights, 0, load(sizes[1], i))
-        entries = weights * load(values, group * size + i)
+        entries = weights * (unit * load(values, group * size + i))
         total += entries * entries
-    return root(total / size)
+    return scale / unit * root(total / size)
 
 
 @subroutine
@@ -109,7 +117,7 @@ def phi(
     size, rows = stepper.sizes.shape[1], len(source)
     share = stepper.settings[BACKEND_SHARE]
     for group in range(stepper.groups):
-        norm = h * _weighted_norm(stepper, source, group)
+        norm = _weighted_norm(stepper, source, group, h)
         if not largest(norm) < np.inf:
             return False
         tolerance = share / (norm + max(10.0 * share, 1e-3))
@@ -166,7 +174,7 @@ def set_weights(stepper: Stepper, accepted: bool, sensitivity_rtol: float) -> No
 def error_norm(stepper: Stepper) -> float:
     worst = 0.0
     for group in range(stepper.groups):
-        norm = largest(_weighted_norm(stepper, block(stepper.work, ERROR), group))
+        norm = largest(_weighted_norm(stepper, block(stepper.work, ERROR), group, 1.0))
         if not norm <= worst:
             worst = norm if norm < np.inf else np.inf
     return worst

@@ -6,7 +6,7 @@ from msll_large._native.jit import inlined, kernel, with_fixed_types
 from msll_large._native.lanes import LANES
 from msll_large._native.runs import copy
 from msll_large._typing import Array, Indices
-from msll_large.expm._action import CHEBYSHEV_PAUSE, PLUG_IN, Action
+from msll_large.expm._action import CHEBYSHEV_PAUSE, PLUG_IN, Action, allow_interrupt
 from msll_large.expm._terms import clear
 from msll_large.integrate import _stepper as s
 from msll_large.integrate._control import DONE, NOT_FINITE, advance
@@ -140,6 +140,7 @@ def sweep(
                 for i in range(size):
                     task.nodes[k, i] = state[i, 0]
             if sample >= 0:
+                allow_interrupt(action, s.evaluation_work(observer, stepper.groups))
                 t, seen = schedule.times[stop], state
                 if t < clock[s.TIME]:
                     seen = s.block(stepper.work, s.ERROR)
