@@ -10,9 +10,22 @@ problems:
   observable_files: [observables.tsv]
   measurement_files: [measurements.tsv]
 """
+DESCRIPTION_2 = """format_version: 2.0.0
+model_files: {model: {location: model.xml, language: sbml}}
+parameter_files: [parameters.tsv]
+condition_files: [conditions.tsv]
+experiment_files: [experiments.tsv]
+observable_files: [observables.tsv]
+measurement_files: [measurements.tsv]
+mapping_files: [mapping.tsv]
+"""
 PARAMETERS = "parameterId parameterScale lowerBound upperBound nominalValue estimate"
 OBSERVABLES = "observableId observableFormula noiseFormula"
 MEASUREMENTS = "observableId simulationConditionId time measurement"
+PARAMETERS_2 = "parameterId lowerBound upperBound nominalValue estimate"
+CONDITIONS_2 = "conditionId targetId targetValue"
+EXPERIMENTS_2 = "experimentId time conditionId"
+MEASUREMENTS_2 = "observableId experimentId time measurement"
 
 
 def formula(text):
@@ -81,9 +94,26 @@ def write_problem(folder, sbml=None, **tables):
         "observables": [OBSERVABLES, "y A 0.1"],
         "measurements": [MEASUREMENTS, "y c 0 2.1", "y c 1 1.1", "y c 2 0.8"],
     }
-    for name, lines in (defaults | tables).items():
+    return _write(folder, DESCRIPTION, sbml, defaults | tables)
+
+
+def write_problem_2(folder, sbml=None, **tables):
+    """The same problem, in PEtab version 2."""
+    defaults = {
+        "parameters": [PARAMETERS_2, "k 0.01 100 0.5 true"],
+        "conditions": [CONDITIONS_2],
+        "experiments": [EXPERIMENTS_2, "e 0 -"],
+        "observables": [OBSERVABLES, "y A 0.1"],
+        "measurements": [MEASUREMENTS_2, "y e 0 2.1", "y e 1 1.1", "y e 2 0.8"],
+        "mapping": ["petabEntityId modelEntityId"],
+    }
+    return _write(folder, DESCRIPTION_2, sbml, defaults | tables)
+
+
+def _write(folder, description, sbml, tables):
+    for name, lines in tables.items():
         rows = ("\t".join("" if cell == "-" else cell for cell in line.split()) for line in lines)
         (folder / f"{name}.tsv").write_text("\n".join(rows) + "\n")
     (folder / "model.xml").write_text(libsbml.writeSBMLToString((sbml or Sbml()).document))
-    (folder / "problem.yaml").write_text(DESCRIPTION)
+    (folder / "problem.yaml").write_text(description)
     return folder / "problem.yaml"

@@ -1,101 +1,76 @@
-"""The condition table, and what it and the parameter table make of the model's symbols.
+"""The experiments of PEtab version 1: a condition, perhaps after coming to rest under another."""
 
-A column of plain numbers for a constant becomes a parameter of that name, which each experiment
-sets. Any other column is a choice by the parameter `SELECTOR`, the condition's row.
-"""
-
+import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-from msll_large.io.petab._files import entries
+from msll_large.io.petab._components import Components
+from msll_large.io.petab._design import Course, InitialValues, Setting, reset
+from msll_large.io.petab._errors import within
+from msll_large.io.petab._files import Files, Row, cell, entries
 from msll_large.io.petab._graph import Formulas, Graph, Node
-from msll_large.io.petab._sbml import System, within
+from msll_large.io.petab._sbml import Moment, System
+from msll_large.problem._inputs import SteadyState
 
-SELECTOR = "condition.row"  # not a valid id, so it cannot clash with one
+_Key = tuple[str | None, str]  # the conditions of the pre-equilibration and of the simulation
 
 
-class Conditions:
+class ConditionTable:
+    """A `Design`. Under each condition, the model's constants are worked out anew."""
+
     def __init__(
-        self, graph: Graph, model: Any, table: Any, used: set[str], listed: Sequence[str]
+        self, graph: Graph, components: Components, files: Files, measurements: Sequence[Row]
     ) -> None:
-        """`used` are the conditions that have data, and `listed` the parameter table's ids."""
-        self._graph, self._used_count = graph, len(used)
-        self.system = system = System(graph, model, self._override)
-        rows = table.drop(columns="conditionName", errors="ignore").to_dict("index")
+        self._graph, self._components = graph, components
+        rows = files.conditions.drop(columns="conditionName", errors="ignore").to_dict("index")
+        used = {name for each in measurements for name in self.key(each)}
         self._row = {name: index for index, name in enumerate(rows)}
+        self._settings = {
+            self._row[name]: _read_row(name, row) for name, row in rows.items() if name in used
+        }
         self.mentioned = {str(each).strip() for row in rows.values() for each in row.values()}
-        #: For each column, its entries by condition; empty cells are left out.
-        self._columns: dict[str, dict[str, float | str]] = {}
-        for condition, row in rows.items():
-            for column in row if condition in used else ():
-                values = entries(row, column)
-                if len(values) > 1:
-                    raise ValueError(f"the condition {condition!r} gives {column!r} several values")
-                if values and (isinstance(values[0], str) or not math.isnan(values[0])):
-                    self._columns.setdefault(column, {})[condition] = values[0]
-        for name in (*listed, *self._columns):
-            if name in system.assigned:
-                raise ValueError(f"{name!r} is set by a table, and also by an assignment rule")
-        for name in listed:
-            if name in self._columns:
-                raise ValueError(f"{name!r} is in both the condition and the parameter table")
-        self._plain = [
-            name
-            for name, column in self._columns.items()
-            if name not in system.states
-            and len(column) == len(used)
-            and not any(isinstance(value, str) for value in column.values())
-        ]
-        self._selects = len(self._plain) < len(self._columns)
-        self.params = (*listed, *self._plain, *[SELECTOR] * self._selects)
-        self._index = {name: j for j, name in enumerate(self.params)}
+        self.targets = list(dict.fromkeys(name for row in self._settings.values() for name in row))
+        self._values = InitialValues(graph, components, self._settings, self.targets)
+        self.system = System(graph, components, self._values.override, graph.zero)
+        self.now = self.system.moment(graph.time, {})
+        self._x0 = Formulas(graph, self.system.initial_state()).of_parameters
 
-    def defines(self, name: str) -> bool:
-        return name in self.system or name in self._index or name in self._columns
+    def key(self, measurement: Row) -> _Key:
+        before = cell(measurement, "preequilibrationConditionId")
+        return before, cell(measurement, "simulationConditionId")
 
-    @property
-    def columns(self) -> list[str]:
-        return list(self._columns)
+    def placeholder(self, name: str) -> Node:
+        return self.system.initial.value(name)
 
-    def _override(self, name: str, in_model: Callable[[], Node]) -> Node:
-        graph = self._graph
-        if name in self._index:
-            return graph.parameter(self._index[name])
-        if name not in self._columns:
-            return in_model()
-        choices = {condition: self._entry(name, condition) for condition in self._columns[name]}
-        is_complete = len(choices) == self._used_count
-        node = choices.popitem()[1] if is_complete else in_model()
-        for condition, choice in choices.items():
-            row = graph.number(self._row[condition])
-            chosen = graph.apply("equal", graph.parameter(self._index[SELECTOR]), row)
-            node = graph.apply("where", chosen, choice, node)
-        return node
-
-    def _entry(self, column: str, condition: str) -> Node:
-        with within(f"the column {column!r} of the condition {condition!r}"):
-            return self.node(self._columns[column][condition])
-
-    def node(self, entry: float | str) -> Node:
-        """A number or an id from a table."""
-        return self.system.initial(entry) if isinstance(entry, str) else self._graph.number(entry)
-
-    def values(self, condition: str) -> dict[str, float]:
-        """The parameters that an experiment under this condition sets."""
-        values = {name: float(self._columns[name][condition]) for name in self._plain}
-        return values | ({SELECTOR: float(self._row[condition])} if self._selects else {})
-
-    def resets(self, condition: str) -> dict[str, Callable[..., Any]]:
-        """The states that this condition sets anew after a pre-equilibration."""
-        resets: dict[str, Callable[..., Any]] = {}
+    def course(self, key: _Key, end: float) -> Course:
+        before, condition = key
+        values, row = self._values, self._row[condition]
+        if before is None:
+            return Course(condition, 0.0, self._x0, values.conditions(row))
+        resets = {}
         for name in self.system.states:
-            if condition in self._columns.get(name, ()):
-                if self.system.holds_amount(name):
-                    raise ValueError(
-                        f"resetting {name!r} after a pre-equilibration is not supported, as a "
-                        "rule sets the size of its compartment"
-                    )
-                value = Formulas(self._graph, [self._entry(name, condition)])
-                resets[name] = value.first_of_parameters
-        return resets
+            if name in self._settings[row]:
+                value = values.node(self.system.initial, name, row)
+                resets[name] = reset(self._graph, self._components, name, value)
+        x0 = SteadyState(self._x0, values.conditions(self._row[before]), resets)
+        return Course(f"{condition} after {before}", 0.0, x0, values.conditions(row))
+
+
+def _read_row(condition: str, row: Row) -> dict[str, Setting]:
+    """Empty cells are left out."""
+    settings: dict[str, Setting] = {}
+    for column in row:
+        match entries(row, column):
+            case [str(name)]:
+                place = f"the column {column!r} of the condition {condition!r}"
+                settings[column] = functools.partial(_named, name, place)
+            case [value] if not math.isnan(float(value)):
+                settings[column] = float(value)
+            case [_, _, *_]:
+                raise ValueError(f"the condition {condition!r} gives {column!r} several values")
+    return settings
+
+
+def _named(name: str, place: str, moment: Moment) -> Node:
+    with within(place):
+        return moment.value(name)

@@ -7,10 +7,12 @@ Equal subexpressions are one node, and whatever involves numbers alone is folded
 import enum
 import functools
 import operator
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from msll_large.io.petab import _elementary
 
 Node = int
 
@@ -26,12 +28,16 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
         name: getattr(np, name)
         for name in (
             *("divide", "power", "where", "minimum", "maximum", "absolute", "floor", "exp", "log"),
-            *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh"),
+            *("sqrt", "sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh"),
         )
+    },
+    **{
+        name: getattr(_elementary, name)
+        for name in ("logarithm", "root", "arcsinh", "arccosh", "arctanh", "factorial")
     },
 }
 _COMPARISONS = ("less", "less_equal", "equal")
-_LEAVES = ("number", "t", "x", "p")
+_LEAVES = ("number", "t", "x", "p", "unknown")
 
 
 class Varies(enum.IntFlag):
@@ -43,12 +49,19 @@ class Varies(enum.IntFlag):
     IN_STEPS = 4  # through the outcome of a comparison
 
 
+class Line(NamedTuple):
+    slope: Node
+    offset: Node
+
+
 class Graph:
     """Nodes are (operation, *operands), each after its operands. A leaf holds a value or index."""
 
     def __init__(self) -> None:
         self.nodes: list[tuple[Any, ...]] = []
         self.varies: list[Varies] = []
+        #: The index in p of each parameter, in the order in which they were first asked for.
+        self.parameters: dict[str, int] = {}
         self._known: dict[tuple[Any, ...], Node] = {}
         self.zero, self.one = self.number(0.0), self.number(1.0)
         self.time = self._intern(("t", 0), Varies.WITH_TIME)
@@ -66,13 +79,21 @@ class Graph:
     def state(self, index: int) -> Node:
         return self._intern(("x", index), Varies.WITH_STATE)
 
-    def parameter(self, index: int) -> Node:
+    def parameter(self, name: str) -> Node:
+        index = self.parameters.setdefault(name, len(self.parameters))
         return self._intern(("p", index), Varies.NOT)
+
+    def unknown(self, name: str) -> Node:
+        """A stand-in for a value that is still to be found. It cannot be evaluated."""
+        return self._intern(("unknown", name), Varies.WITH_STATE)
 
     def value(self, node: Node) -> float | None:
         """The node's value, if it is a plain number."""
         entry = self.nodes[node]
         return entry[1] if entry[0] == "number" else None
+
+    def operation(self, node: Node) -> str:
+        return self.nodes[node][0]
 
     def operands(self, node: Node) -> tuple[Node, ...]:
         entry = self.nodes[node]
@@ -103,8 +124,6 @@ class Graph:
                 return self.zero
             case "where", [truth, _, _] if truth is not None or operands[1] == operands[2]:
                 return operands[1] if truth else operands[2]
-            case "less" | "less_equal", _ if [n for n in operands if self.varies[n]] != [self.time]:
-                return self._solved_for_time(operation, *operands)
         return None
 
     def fold(self, operation: str, operands: Iterable[Node], empty: Node) -> Node:
@@ -112,42 +131,52 @@ class Graph:
         items = list(operands)
         return functools.reduce(functools.partial(self.apply, operation), items or [empty])
 
-    def _solved_for_time(self, comparison: str, left: Node, right: Node) -> Node | None:
-        """`a t + b < 0` as a comparison of t itself, in which the integrator sees a breakpoint."""
-        if self.varies[left] | self.varies[right] != Varies.WITH_TIME:
-            return None
-        line = self._line(self.apply("subtract", left, right))
-        if line is None:
-            return None
-        slope, offset = line
-        root = self.apply("divide", self.apply("subtract", self.zero, offset), slope)
-        rising, falling = self.apply("less", self.zero, slope), self.apply("less", slope, self.zero)
-        before, after = (
-            self.apply(comparison, self.time, root),
-            self.apply(comparison, root, self.time),
-        )
-        level = self.apply(comparison, offset, self.zero)
-        return self.apply("where", rising, before, self.apply("where", falling, after, level))
+    def rewrite(
+        self, outputs: Sequence[Node], rule: Callable[[Node, list[Node]], Node | None]
+    ) -> list[Node]:
+        """Rebuild from the leaves up. `rule` gets a node and its new operands; None keeps it."""
+        new: dict[Node, Node] = {}
+        for node in self.needed_by(outputs):
+            operands = [new[each] for each in self.operands(node)]
+            replacement = rule(node, operands)
+            if replacement is None:
+                is_same = tuple(operands) == self.operands(node)
+                replacement = node if is_same else self.apply(self.operation(node), *operands)
+            new[node] = replacement
+        return [new[node] for node in outputs]
 
-    def _line(self, node: Node) -> tuple[Node, Node] | None:
-        """The slope and offset of a node that is linear in t."""
-        if not self.varies[node]:
-            return self.zero, node
-        if node == self.time:
-            return self.one, self.zero
-        operation = self.nodes[node][0]
-        if operation not in ("add", "subtract", "multiply", "divide"):
-            return None
-        left, right = map(self._line, self.operands(node))
-        if left is None or right is None:
-            return None
-        if operation == "multiply" and left[0] == self.zero:
-            left, right = right, left
-        if operation in ("multiply", "divide"):
-            if right[0] != self.zero:
+    def substitute(self, node: Node, replacements: Mapping[Node, Node]) -> Node:
+        return self.rewrite([node], lambda each, _: replacements.get(each))[0]
+
+    def line(self, node: Node, variable: Node) -> Line | None:
+        """The node as slope * variable + offset, if it is linear in that leaf."""
+        lines = {variable: Line(self.one, self.zero)}
+        for each in self.needed_by([node]):
+            operands = self.operands(each)
+            if any(operand in lines for operand in operands):
+                parts = [lines.get(operand, Line(self.zero, operand)) for operand in operands]
+                line = self._combine_lines(self.operation(each), parts)
+                if line is None:
+                    return None
+                lines[each] = line
+        return lines.get(node, Line(self.zero, node))
+
+    def _combine_lines(self, operation: str, parts: list[Line]) -> Line | None:
+        slopes, offsets = [part.slope for part in parts], [part.offset for part in parts]
+        match operation, [slope == self.zero for slope in slopes]:
+            case "add" | "subtract", _:
+                pass
+            case "multiply" | "divide", [_, True]:
+                slopes[1] = offsets[1]
+            case ("multiply", [True, _]) | ("where", [True, _, _]):
+                slopes[0] = offsets[0]
+            case _:
                 return None
-            right = right[1], right[1]
-        return self.apply(operation, left[0], right[0]), self.apply(operation, left[1], right[1])
+        return Line(self.apply(operation, *slopes), self.apply(operation, *offsets))
+
+    def zero_of(self, line: Line) -> Node:
+        """The value of its variable at which a line is zero."""
+        return self.apply("divide", self.apply("subtract", self.zero, line.offset), line.slope)
 
     def needed_by(self, outputs: Iterable[Node]) -> list[Node]:
         """These nodes and all beneath them, in an order of evaluation."""
@@ -159,17 +188,10 @@ class Graph:
                 pending += self.operands(node)
         return sorted(found)
 
-    def switches(self, outputs: Iterable[Node]) -> list[tuple[Node, ...]]:
-        """The operands of each inequality or rounding by which these nodes may jump."""
-        return [
-            self.operands(node)
-            for node in self.needed_by(outputs)
-            if self.varies[node] and self.nodes[node][0] in ("less", "less_equal", "floor")
-        ]
-
-    def parameters_in(self, outputs: Iterable[Node]) -> set[int]:
+    def parameters_in(self, outputs: Iterable[Node]) -> list[str]:
         entries = (self.nodes[node] for node in self.needed_by(outputs))
-        return {entry[1] for entry in entries if entry[0] == "p"}
+        indices = {entry[1] for entry in entries if entry[0] == "p"}
+        return [name for name, index in self.parameters.items() if index in indices]
 
 
 class Formulas:

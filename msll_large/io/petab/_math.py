@@ -3,23 +3,23 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import libsbml
 from petab.v1.math import sympify_petab
 
+from msll_large.io.petab._errors import Unavailable, within
 from msll_large.io.petab._graph import Graph, Node
 
-Scope = Callable[[str], Node]
-
-_DIRECT = {"divide": "divide", "power": "power", "abs": "absolute", "ln": "log"} | {
+_UNARY = {"abs": "absolute", "ln": "log"} | {
     name: name
     for name in (
         *("floor", "exp", "sin", "cos", "tan", "sinh", "cosh", "tanh"),
-        *("arcsin", "arccos", "arctan"),
+        *("arcsin", "arccos", "arctan", "arcsinh", "arccosh", "arctanh", "factorial"),
     )
 }
+_BINARY = {"divide": "divide", "power": "power", "root": "root", "log": "logarithm"}
 _FOLDED = {"plus": "add", "times": "multiply", "min": "minimum", "max": "maximum"}
 _RECIPROCALS = {
     "sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh",
@@ -35,8 +35,7 @@ _SBML_NAMES = {
     libsbml.AST_TIMES: "times",
     libsbml.AST_DIVIDE: "divide",
     libsbml.AST_POWER: "power",
-    libsbml.AST_FUNCTION_DELAY: "delay",  # the names of these two are the author's choice
-    libsbml.AST_FUNCTION_RATE_OF: "rateOf",
+    libsbml.AST_FUNCTION_DELAY: "delay",  # its name is the author's choice
 }
 _SYMPY_NAMES = {
     "Add": "plus", "Mul": "times", "Pow": "power", "log": "ln",
@@ -58,20 +57,18 @@ def call(graph: Graph, name: str, arguments: Sequence[Node]) -> Node:
     match name, arguments:
         case _, [] if name in _CONSTANTS:
             return graph.number(_CONSTANTS[name])
-        case (("divide" | "power"), [a, b]):
-            return apply(name, a, b)
-        case _, [a] if name in _DIRECT and name not in ("divide", "power"):
-            return apply(_DIRECT[name], a)
+        case "root", [degree, a] if graph.value(degree) == 2:
+            return apply("sqrt", a)
+        case _, [a, b] if name in _BINARY:
+            return apply(_BINARY[name], a, b)
+        case _, [a] if name in _UNARY:
+            return apply(_UNARY[name], a)
         case _ if name in _FOLDED:
             return graph.fold(_FOLDED[name], arguments, one if name == "times" else zero)
         case "minus", [a]:
             return apply("subtract", zero, a)
         case "minus", [a, b]:
             return apply("subtract", a, b)
-        case "root", [degree, a]:
-            return apply("power", a, apply("divide", one, degree))
-        case "log", [base, a]:
-            return apply("divide", apply("log", a), apply("log", base))
         case "ceiling", [a]:
             return inner("minus", apply("floor", inner("minus", a)))
         case "sign", [a]:
@@ -109,57 +106,133 @@ def call(graph: Graph, name: str, arguments: Sequence[Node]) -> Node:
             return apply("divide", one, apply(_RECIPROCALS[name], a))
         case _, [a] if name.startswith("arc") and name[3:] in _RECIPROCALS:
             return inner("arc" + _RECIPROCALS[name[3:]], apply("divide", one, a))
-        case (("arcsinh" | "arccosh"), [a]):
-            square = apply("add" if name == "arcsinh" else "subtract", inner("times", a, a), one)
-            return apply("log", apply("add", a, inner("root", graph.number(2), square)))
-        case "arctanh", [a]:
-            ratio = apply("divide", apply("add", one, a), apply("subtract", one, a))
-            return apply("multiply", graph.number(0.5), apply("log", ratio))
+        case "delay", _:
+            raise Unavailable("the function 'delay' is not supported")
     raise ValueError(f"the function {name!r} with {len(arguments)} arguments is not supported")
 
 
-def from_sbml(graph: Graph, model: Any, tree: Any, scope: Scope, time: Node) -> Node:
-    """A libsbml tree. It is walked without recursion, as a long sum is a deep tree."""
-    if tree is None:
-        raise ValueError("it has no formula")
-    order, pending = [], [tree]
+class Term(NamedTuple):
+    """A step of a formula in postfix order. It takes the last `arity` values, and leaves one."""
+
+    kind: str  # "number", "symbol", "time", "rateOf", "builtin", or "defined" by the model
+    name: str = ""
+    arity: int = 0
+    number: float = math.nan
+
+
+Formula = tuple[Term, ...]
+
+
+class Definition(NamedTuple):
+    """A function that the model defines."""
+
+    arguments: tuple[str, ...]
+    body: Formula
+
+
+class Scope(Protocol):
+    """What the names in a model's formula stand for."""
+
+    @property
+    def time(self) -> Node: ...
+
+    def value(self, name: str) -> Node: ...
+
+    def rate(self, name: str) -> Node: ...
+
+
+def read_formula(tree: Any) -> Formula:
+    """A libsbml tree, or () for none. It is walked without recursion, as a long sum is deep."""
+    terms, pending = [], [] if tree is None else [tree]
     while pending:
-        order.append(item := pending.pop())
+        item = pending.pop()
+        terms.append(_read_term(item))
         pending += map(item.getChild, range(item.getNumChildren()))
-    results: list[Node] = []
-    for item in reversed(order):
-        kind, first = item.getType(), len(results) - item.getNumChildren()
-        arguments = results[first:]
-        if kind == libsbml.AST_NAME:
-            node = scope(item.getName())
-        elif kind == libsbml.AST_NAME_TIME:
-            node = time
-        elif kind == libsbml.AST_NAME_AVOGADRO:
-            node = graph.number(_AVOGADRO)
-        elif item.isNumber():
-            node = graph.number(item.getValue())
-        elif kind == libsbml.AST_FUNCTION:
-            node = _defined_function(graph, model, item.getName(), arguments, time)
-        else:
-            node = call(graph, _SBML_NAMES.get(kind) or str(item.getName()), arguments)
-        results[first:] = [node]
-    return results[0]
+    return tuple(reversed(terms))
 
 
-def _defined_function(
-    graph: Graph, model: Any, name: str, arguments: list[Node], time: Node
+def _read_term(item: Any) -> Term:
+    kind, arity = item.getType(), item.getNumChildren()
+    if kind == libsbml.AST_NAME:
+        return Term("symbol", item.getName())
+    if kind == libsbml.AST_NAME_TIME:
+        return Term("time")
+    if kind == libsbml.AST_NAME_AVOGADRO:
+        return Term("number", number=_AVOGADRO)
+    if kind == libsbml.AST_REAL_E and math.isfinite(item.getMantissa()):
+        # libsbml would multiply by a power of ten, and so round twice.
+        digits, _, exponent = repr(item.getMantissa()).partition("e")
+        return Term("number", number=float(f"{digits}e{int(exponent or 0) + item.getExponent()}"))
+    if item.isNumber():
+        return Term("number", number=item.getValue())
+    if kind == libsbml.AST_FUNCTION_RATE_OF:
+        return Term("rateOf", arity=arity)
+    if kind == libsbml.AST_FUNCTION:
+        return Term("defined", item.getName(), arity)
+    return Term("builtin", _SBML_NAMES.get(kind) or str(item.getName()), arity)
+
+
+class _Value(NamedTuple):
+    node: Node
+    symbol: str | None = None  # if it is a bare id, which is all that rateOf takes
+
+
+def from_sbml(
+    graph: Graph, formula: Formula, functions: Mapping[str, Definition], scope: Scope
 ) -> Node:
-    definition = model.getFunctionDefinition(name)
-    if definition is None or definition.getNumArguments() != len(arguments):
-        raise ValueError(f"no function {name!r} with {len(arguments)} arguments is defined")
-    bound = {definition.getArgument(i).getName(): node for i, node in enumerate(arguments)}
+    if not formula:
+        raise Unavailable("it has no formula")
+    stack: list[_Value] = []
+    for term in formula:
+        first = len(stack) - term.arity
+        arguments = stack[first:]
+        match term.kind:
+            case "number":
+                node = graph.number(term.number)
+            case "symbol":
+                node = scope.value(term.name)
+            case "time":
+                node = scope.time
+            case "rateOf":
+                node = _rate_of(arguments, scope)
+            case "builtin":
+                node = call(graph, term.name, [each.node for each in arguments])
+            case _:
+                definition = functions.get(term.name)
+                if definition is None or len(definition.arguments) != term.arity:
+                    raise ValueError(
+                        f"no function {term.name!r} with {term.arity} arguments is defined"
+                    )
+                bound = dict(zip(definition.arguments, arguments, strict=True))
+                with within(f"the function {term.name!r}"):
+                    node = from_sbml(graph, definition.body, functions, _Call(bound, scope))
+        stack[first:] = [_Value(node, term.name if term.kind == "symbol" else None)]
+    return stack[0].node
 
-    def scope(symbol: str) -> Node:
-        if symbol not in bound:
-            raise ValueError(f"the function {name!r} uses {symbol!r}, which is not its argument")
-        return bound[symbol]
 
-    return from_sbml(graph, model, definition.getBody(), scope, time)
+def _rate_of(arguments: Sequence[_Value], scope: Scope) -> Node:
+    if len(arguments) != 1 or arguments[0].symbol is None:
+        raise ValueError("rateOf takes one id, and no expression")
+    return scope.rate(arguments[0].symbol)
+
+
+class _Call:
+    """The scope within a defined function."""
+
+    def __init__(self, arguments: Mapping[str, _Value], caller: Scope) -> None:
+        self._arguments, self._caller = arguments, caller
+        self.time = caller.time
+
+    def _argument(self, name: str) -> _Value:
+        if name not in self._arguments:
+            raise ValueError(f"{name!r} is not one of its arguments")
+        return self._arguments[name]
+
+    def value(self, name: str) -> Node:
+        return self._argument(name).node
+
+    def rate(self, name: str) -> Node:
+        return _rate_of([self._argument(name)], self._caller)
 
 
 def parse(formula: Any) -> Any:
@@ -170,7 +243,7 @@ def parse(formula: Any) -> Any:
         raise ValueError(f"{formula!r} is not a formula: {error}") from None
 
 
-def from_sympy(graph: Graph, tree: Any, scope: Scope) -> Node:
+def from_sympy(graph: Graph, tree: Any, scope: Callable[[str], Node]) -> Node:
     if tree.is_Symbol:
         return scope(tree.name)
     if tree.is_Number or tree.is_NumberSymbol:

@@ -19,7 +19,7 @@ from msll_large.shooting._linearise import Evaluator, Linearisation
 
 
 def read_petab(yaml_path: str | os.PathLike[str]) -> "PetabProblem":
-    """Read a PEtab version 1 problem with an SBML model. It needs the `petab` extra.
+    """Read a PEtab problem, of version 1 or 2, with an SBML model. It needs the `petab` extra.
 
     Files that are faulty, or that use what is not supported (see docs/petab.md), raise ValueError.
     """
@@ -54,21 +54,19 @@ class PetabProblem:
 
         try:
             files = load(Path(yaml_path))
-            self._parameters = Parameters(files.parameter_df)
+            self._parameters = Parameters(files)
             translation = Translation(files, self._parameters.names)
         except ValueError as error:
             raise ValueError(f"{yaml_path}: {error}") from None
         except RecursionError:
-            raise ValueError(
-                f"{yaml_path}: a function calls itself, or formulas are nested too deeply"
-            ) from None
+            raise ValueError(f"{yaml_path}: formulas are nested too deeply") from None
         self.model: Model = translation.model
         self.experiments: list[Experiment] = translation.experiments
         self.estimated: tuple[str, ...] = self._parameters.estimated
         self.nominal: dict[str, float] = self._parameters.nominal
         self.bounds: dict[str, tuple[float, float]] = self._parameters.bounds
         self._placements, self._timing = translation.placements, translation.timing
-        self._parameter_table, self._measurement_table = files.parameter_df, files.measurement_df
+        self._parameter_table, self._measurement_table = files.parameters, files.measurements
 
     def __repr__(self) -> str:
         return (
@@ -191,13 +189,15 @@ class PetabProblem:
         parameters = self._parameters
         defaults = {
             "log": parameters.log,
-            "priors": parameters.prior_residuals if parameters.priors else None,
             # Few of these models' states are measured, so nodes have no data to start from.
             "intervals": 1,
             "max_iter": 1000,
         }
         held = [*parameters.names[len(self.estimated) :], *fixed]
-        return defaults | given | {"fixed": held, "bounds": self.bounds | dict(bounds)}
+        options = defaults | given | {"fixed": held, "bounds": self.bounds | dict(bounds)}
+        if "priors" not in options:
+            options["priors"] = parameters.prior_residuals(self._ranges(options))
+        return options
 
     def _ranges(self, options: dict[str, Any]) -> dict[str, tuple[float, float]]:
         """The bounds of the parameters that are searched."""

@@ -5,236 +5,234 @@ amount if it has only substance units. Where a rule resizes the compartment, it 
 """
 
 import contextlib
-import math
-import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+import functools
+from collections.abc import Callable, Collection, Mapping
 
-import libsbml
-
-from msll_large import _checks
+from msll_large.io.petab._algebraic import solve_in_turn
+from msll_large.io.petab._components import Components
+from msll_large.io.petab._errors import Unavailable, within
 from msll_large.io.petab._graph import Graph, Node
-from msll_large.io.petab._math import Scope, from_sbml
+from msll_large.io.petab._math import Formula, from_sbml
 
-# Gets a symbol and a function for its initial value in the model; returns the value to use.
-Override = Callable[[str, Callable[[], Node]], Node]
+#: The state of a model that has no ODE, as a `Model` needs one. It is no valid id.
+IDLE = "no.state"
 
-
-@contextlib.contextmanager
-def within(place: str) -> Iterator[None]:
-    """Say in a ValueError where it arose."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"in {place}: {error}") from None
+# Gives the value, in a moment, of a symbol that no formula determines at all times.
+Source = Callable[["Moment", str], Node]
+# Gets that, and a function for the symbol's initial value in the model; returns the value to use.
+Override = Callable[["Moment", str, Callable[[], Node]], Node]
+_Key = tuple[str, str]  # "value" or "rate", and an id
 
 
-def check_document(document: Any) -> None:
-    """Refuse an invalid file, and by name whatever would not be simulated faithfully."""
-    for i in range(document.getNumErrors()):
-        error = document.getError(i)
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
-            text = " ".join(error.getMessage().split())
-            raise ValueError(f"the SBML file is not valid, at line {error.getLine()}: {text}")
-    model = document.getModel()
-    if model is None:
-        raise ValueError("the SBML file holds no model")
-    packages = [document.getPlugin(i).getPackageName() for i in range(document.getNumPlugins())]
-    unsupported = {
-        "events": [
-            each.getId() or f"number {i + 1}" for i, each in enumerate(model.getListOfEvents())
-        ],
-        "algebraic rules": [
-            f"0 = {libsbml.formulaToL3String(rule.getMath())}"
-            for rule in model.getListOfRules()
-            if rule.isAlgebraic()
-        ],
-        "fast reactions": [each.getId() for each in model.getListOfReactions() if each.getFast()],
-        "packages": [
-            name
-            for name in packages
-            if document.getLevel() > 2
-            and name != "l3v2extendedmath"
-            and document.getPackageRequired(name)
-        ],
-    }
-    for kind, names in unsupported.items():
-        if names:
-            raise ValueError(f"SBML {kind} are not supported: {_checks.listed(names)}")
-    if model.getNumConstraints():
-        warnings.warn("the SBML model's constraints are not checked", stacklevel=2)
+class Moment:
+    """The model at the start, or at time t: the node for each symbol's value, and for its rate."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        components: Components,
+        time: Node,
+        source: Source,
+        given: Mapping[str, Node],
+    ) -> None:
+        """`given` are values that take the place of any other."""
+        self._graph, self._components, self._source = graph, components, source
+        self.time = time
+        self._given = given
+        self._found: dict[_Key, Node | ValueError] = {
+            ("value", name): node for name, node in given.items()
+        }
+        self._missing: list[_Key] | None = None  # a list while a definition is being tried
+
+    def value(self, name: str) -> Node:
+        return self._look_up(("value", name))
+
+    def formula(self, formula: Formula) -> Node:
+        return from_sbml(self._graph, formula, self._components.functions, self)
+
+    def state_rate(self, name: str) -> Node:
+        """Like `rate`, but that of its amount if the species dilutes."""
+        return self._look_up(("rate", name))
+
+    def rate(self, name: str) -> Node:
+        """SBML's rateOf."""
+        components, apply = self._components, self._graph.apply
+        if components.is_derived(name):
+            raise ValueError(f"rateOf({name}) is not valid, as a formula determines {name!r}")
+        if name not in components:
+            self.value(name)  # raises unless a table defines it
+        rate = self.state_rate(name)
+        if not components.dilutes(name):
+            return rate
+        compartment = components.species[name].compartment
+        dilution = apply("multiply", self.value(name), self.rate(compartment))
+        return apply("divide", apply("subtract", rate, dilution), self.value(compartment))
+
+    def _look_up(self, key: _Key) -> Node:
+        if key not in self._found:
+            if self._missing is not None:
+                self._missing.append(key)
+                return self._graph.unknown("")
+            self._resolve(key)
+        found = self._found[key]
+        if isinstance(found, ValueError):
+            raise found.with_traceback(None)
+        return found
+
+    def _resolve(self, wanted: _Key) -> None:
+        """Define a key after all that it needs, without recursion, as chains of rules are long.
+
+        A first try at a definition only lists what it lacks. The second then finds all of that.
+        """
+        pending, waiting = [wanted], set()
+        while pending:
+            key = pending[-1]
+            if key in self._found:
+                waiting.discard(pending.pop())
+                continue
+            waiting.add(key)
+            outcome, missing = self._try(key)
+            if not missing:
+                self._found[key] = outcome
+            elif waiting.isdisjoint(missing):
+                pending += missing
+            else:
+                self._found[key] = ValueError(f"{key[1]!r} is defined in terms of itself")
+
+    def _try(self, key: _Key) -> tuple[Node | ValueError, list[_Key]]:
+        missing: list[_Key] = []
+        self._missing = missing
+        kind, name = key
+        try:
+            return (self._value(name) if kind == "value" else self._state_rate(name)), missing
+        except ValueError as error:
+            return error, missing
+        finally:
+            self._missing = None
+
+    def _value(self, name: str) -> Node:
+        components = self._components
+        if name in components.assigned:
+            with within(f"the assignment rule for {name!r}"):
+                return self.formula(components.assigned[name])
+        if name in components.laws:
+            with within(f"the kinetic law of {name!r}"):
+                return self.formula(components.laws[name])
+        if name in components.solved:
+            return self.solutions[name]
+        return self._source(self, name)
+
+    @functools.cached_property
+    def solutions(self) -> dict[str, Node]:
+        """The values of the symbols that algebraic rules determine."""
+        graph, components = self._graph, self._components
+        unknowns = {name: graph.unknown(name) for name in components.solved}
+        unsolved = Moment(graph, components, self.time, self._source, {**self._given, **unknowns})
+        residuals = {}
+        for text, formula in components.algebraic.items():
+            with within(f"the algebraic rule 0 = {text}"):
+                residuals[text] = unsolved.formula(formula)
+        return solve_in_turn(graph, residuals, unknowns)
+
+    def _state_rate(self, name: str) -> Node:
+        graph, components = self._graph, self._components
+        if name in components.driven:
+            with within(f"the rate rule for {name!r}"):
+                return self.formula(components.driven[name])
+        rate = graph.zero
+        if not components.participations.get(name):
+            return rate
+        for reaction, operation, stoichiometry in components.participations[name]:
+            with within(f"the stoichiometry of {name!r} in {reaction!r}"):
+                count = self.formula(stoichiometry)
+            flow = graph.apply("multiply", count, self.value(reaction))
+            rate = graph.apply(operation, rate, flow)
+        species = components.species[name]
+        if species.conversion_factor:
+            rate = graph.apply("multiply", rate, self.value(species.conversion_factor))
+        if species.is_concentration and not components.dilutes(name):
+            rate = graph.apply("divide", rate, self.value(species.compartment))
+        return rate
 
 
 class System:
-    """`symbol` and `initial` give the nodes for an id: at time t, and at the start."""
+    """`start` is the initial time. `inputs` are constants that experiments change on their way."""
 
-    def __init__(self, graph: Graph, model: Any, override: Override) -> None:
-        self._graph, self._model, self._override = graph, model, override
-        rules = list(model.getListOfRules())
-        self.assigned = {r.getVariable(): r.getMath() for r in rules if r.isAssignment()}
-        self._driven = {r.getVariable(): r.getMath() for r in rules if r.isRate()}
-        self._initialised = {
-            each.getSymbol(): each.getMath() for each in model.getListOfInitialAssignments()
-        }
-        self._species = {each.getId(): each for each in model.getListOfSpecies()}
-        self._reactions = {each.getId(): each for each in model.getListOfReactions()}
-        self._declared = {
-            each.getId(): each.getValue() if each.isSetValue() else math.nan
-            for each in model.getListOfParameters()
-        }
-        for each in model.getListOfCompartments():
-            self._declared[each.getId()] = each.getSize() if each.isSetSize() else math.nan
-        for reaction in self._reactions.values():
-            for _, reference in _participants(reaction):
-                if reference.isSetId():
-                    self._declared[reference.getId()] = reference.getStoichiometry()
-        self.states = [name for name in self._species if name not in self.assigned]
-        self.states += [name for name in self._driven if name not in self._species]
-        if not self.states:
-            raise ValueError("the SBML model has no species or rate rules, and so no ODE")
-        self._index = {name: i for i, name in enumerate(self.states)}
-        self._nodes: dict[tuple[str, bool], Node | None] = {}
+    def __init__(
+        self,
+        graph: Graph,
+        components: Components,
+        override: Override,
+        start: Node,
+        inputs: Collection[str] = (),
+    ) -> None:
+        self._graph, self._components, self._override = graph, components, override
+        states = [
+            name
+            for name in dict.fromkeys([*components.species, *components.driven])
+            if not components.is_derived(name) and name not in inputs
+        ]
+        self.states = {name: graph.state(i) for i, name in enumerate(states or [IDLE])}
+        self.initial = Moment(graph, components, start, self._initial_value, {})
 
-    def __contains__(self, name: str) -> bool:
-        return name in self._declared or name in self._species or name in self._reactions
-
-    def symbol(self, name: str) -> Node:
-        return self._resolve(name, False)
-
-    def initial(self, name: str) -> Node:
-        return self._resolve(name, True)
+    def moment(self, time: Node, inputs: Mapping[str, Node]) -> Moment:
+        """The model along a trajectory. Constants not in `inputs` keep their initial values."""
+        return Moment(self._graph, self._components, time, self._running_value, inputs)
 
     def initial_state(self) -> list[Node]:
+        graph, initial = self._graph, self.initial
+        if IDLE in self.states:
+            return [graph.one]
         return [
-            self._graph.apply("multiply", self.initial(name), self._volume(name, True))
+            graph.apply("multiply", initial.value(name), self._volume(initial, name))
             for name in self.states
         ]
 
-    def holds_amount(self, name: str) -> bool:
-        """Whether the state is an amount although the id stands for a concentration."""
-        if not self._is_concentration(name) or name in self._driven:
-            return False
-        compartment = self._species[name].getCompartment()
-        return compartment in self.assigned or compartment in self._driven
+    def rates(self, now: Moment) -> list[Node]:
+        """Also refuses what is invalid in the formulas that the rates do not need."""
+        components = self._components
+        now.solutions  # noqa: B018 (a rule that determines nothing must be refused too)
+        rates = [now.state_rate(name) for name in self.states]
+        for moment, names in (
+            (now, [*components.assigned, *components.laws]),
+            (self.initial, list(components.initialised)),
+        ):
+            for name in names:
+                with contextlib.suppress(Unavailable):
+                    moment.value(name)
+        return rates
 
-    def rates(self) -> list[Node]:
-        graph = self._graph
-        flows = dict.fromkeys(self._species, graph.zero)
-        for name, reaction in self._reactions.items():
-            for operation, reference in _participants(reaction):
-                species = reference.getSpecies()
-                if species not in flows:
-                    raise ValueError(f"the reaction {name!r} names the unknown species {species!r}")
-                flow = graph.apply("multiply", self._stoichiometry(reference), self.symbol(name))
-                flows[species] = graph.apply(operation, flows[species], flow)
-        return [self._rate(name, flows) for name in self.states]
-
-    def _rate(self, name: str, flows: dict[str, Node]) -> Node:
-        graph = self._graph
-        if name in self._driven:
-            with within(f"the rate rule for {name!r}"):
-                return self._formula(self._driven[name], False)
-        species, rate = self._species[name], flows[name]
-        if species.getBoundaryCondition() or species.getConstant():
-            return graph.zero
-        if factor := species.getConversionFactor() or self._model.getConversionFactor():
-            rate = graph.apply("multiply", rate, self.symbol(factor))
-        if self._is_concentration(name) and not self.holds_amount(name):
-            rate = graph.apply("divide", rate, self.symbol(species.getCompartment()))
-        return rate
-
-    def _stoichiometry(self, reference: Any) -> Node:
-        if reference.isSetStoichiometryMath():
-            return self._formula(reference.getStoichiometryMath().getMath(), False)
-        if reference.isSetId():
-            return self.symbol(reference.getId())
-        return self._given(
-            reference.getStoichiometry() / reference.getDenominator(),
-            f"the stoichiometry of {reference.getSpecies()!r}",
-        )
-
-    def _is_concentration(self, name: str) -> bool:
-        species = self._species.get(name)
-        if species is None or species.getHasOnlySubstanceUnits():
-            return False
-        compartment = self._model.getCompartment(species.getCompartment())
-        return compartment is None or compartment.getSpatialDimensionsAsDouble() != 0
-
-    def _volume(self, name: str, at_start: bool) -> Node:
+    def _volume(self, moment: Moment, name: str) -> Node:
         """The state over the value of its id."""
-        if not self.holds_amount(name):
+        if not self._components.dilutes(name):
             return self._graph.one
-        return self._resolve(self._species[name].getCompartment(), at_start)
+        return moment.value(self._components.species[name].compartment)
 
-    def _resolve(self, name: str, at_start: bool) -> Node:
-        key = name, at_start
-        if key not in self._nodes:
-            self._nodes[key] = None
-            self._nodes[key] = self._define(name, at_start)
-        node = self._nodes[key]
-        if node is None:
-            raise ValueError(f"{name!r} is defined in terms of itself")
-        return node
+    def _running_value(self, moment: Moment, name: str) -> Node:
+        if name not in self.states:
+            return self.initial.value(name)
+        return self._graph.apply("divide", self.states[name], self._volume(moment, name))
 
-    def _define(self, name: str, at_start: bool) -> Node:
-        if name in self.assigned:
-            with within(f"the assignment rule for {name!r}"):
-                return self._formula(self.assigned[name], at_start)
-        if name in self._reactions:
-            with within(f"the kinetic law of {name!r}"):
-                return self._kinetic_law(self._reactions[name].getKineticLaw(), at_start)
-        if at_start:
-            return self._override(name, lambda: self._model_initial(name))
-        if name in self._index:
-            state = self._graph.state(self._index[name])
-            return self._graph.apply("divide", state, self._volume(name, False))
-        return self.initial(name)
+    def _initial_value(self, moment: Moment, name: str) -> Node:
+        return self._override(moment, name, lambda: self._initial_in_model(moment, name))
 
-    def _model_initial(self, name: str) -> Node:
-        if name in self._initialised:
+    def _initial_in_model(self, moment: Moment, name: str) -> Node:
+        graph, components = self._graph, self._components
+        if name in components.initialised:
             with within(f"the initial assignment to {name!r}"):
-                return self._formula(self._initialised[name], True)
-        if name in self._declared:
-            return self._given(self._declared[name], repr(name))
-        if name not in self._species:
+                return moment.formula(components.initialised[name])
+        if name in components.declared:
+            return self._given(components.declared[name], repr(name))
+        if name not in components.species:
             raise ValueError(f"{name!r} is neither in the model nor in the parameter table")
-        species = self._species[name]
-        is_amount = species.isSetInitialAmount()
-        value = species.getInitialAmount() if is_amount else species.getInitialConcentration()
-        is_set = is_amount or species.isSetInitialConcentration()
-        node = self._given(value if is_set else math.nan, f"the species {name!r}")
-        if is_amount != self._is_concentration(name):
+        species = components.species[name]
+        node = self._given(species.initial, f"the species {name!r}")
+        if species.initial_is_amount != species.is_concentration:
             return node
-        size = self.initial(species.getCompartment())
-        return self._graph.apply("divide" if is_amount else "multiply", node, size)
+        operation = "divide" if species.initial_is_amount else "multiply"
+        return graph.apply(operation, node, moment.value(species.compartment))
 
-    def _given(self, value: float, what: str) -> Node:
-        if math.isnan(value):
-            raise ValueError(f"{what} has no value")
+    def _given(self, value: float | None, what: str) -> Node:
+        if value is None:
+            raise Unavailable(f"{what} has no value")
         return self._graph.number(value)
-
-    def _kinetic_law(self, law: Any, at_start: bool) -> Node:
-        if law is None:
-            raise ValueError("it is missing")
-        local = {
-            each.getId(): each.getValue() if each.isSetValue() else math.nan
-            for each in map(law.getParameter, range(law.getNumParameters()))
-        }
-
-        def scope(name: str) -> Node:
-            if name in local:
-                return self._given(local[name], f"the local parameter {name!r}")
-            return self._resolve(name, at_start)
-
-        return self._formula(law.getMath(), at_start, scope)
-
-    def _formula(self, tree: Any, at_start: bool, scope: Scope | None = None) -> Node:
-        graph = self._graph
-        scope = scope or (self.initial if at_start else self.symbol)
-        return from_sbml(graph, self._model, tree, scope, graph.zero if at_start else graph.time)
-
-
-def _participants(reaction: Any) -> list[tuple[str, Any]]:
-    return [("subtract", each) for each in reaction.getListOfReactants()] + [
-        ("add", each) for each in reaction.getListOfProducts()
-    ]

@@ -1,6 +1,7 @@
 """PEtab's own test suite, and published problems from its benchmark collection."""
 
 import functools
+import json
 
 import numpy as np
 import pytest
@@ -25,15 +26,47 @@ LOGLIKS = {
 }
 
 
+# The rest of the collection, but for those that take seconds each.
+MORE = [
+    "Armistead_CellDeathDis2024",
+    "Beer_MolBioSystems2014",
+    "Bertozzi_PNAS2020",
+    "Blasi_CellSystems2016",
+    "Borghans_BiophysChem1997",
+    "Brannmark_JBC2010",
+    "Giordano_Nature2020",
+    "Okuonghae_ChaosSolitonsFractals2020",
+    "Oliveira_NatCommun2021",
+    "Perelson_Science1996",
+    "Rahman_MBS2016",
+    "Raia_CancerResearch2011",
+    "Schwen_PONE2014",
+    "Sneyd_PNAS2002",
+    "Weber_BMC2015",
+    "Zhao_QuantBiol2020",
+]
+REFUSED_IN_VERSION_2 = {
+    "0016": "events",
+    "0022": "resetting the state 'a'",
+    "0023": "events",
+    "0030": "events",
+}
+CASES = [("test_suite", f"{number:04}") for number in range(1, 21)] + [
+    ("test_suite_v2", f"{number:04}")
+    for number in range(1, 33)
+    if number != 19 and f"{number:04}" not in REFUSED_IN_VERSION_2
+]
+
+
 @pytest.fixture(scope="module")
 def benchmark(data_dir):
     folder = data_dir / "petab" / "benchmarks"
-    return functools.cache(lambda name: ms.read_petab(folder / name / f"{name}.yaml"))
+    return functools.cache(lambda name: ms.read_petab(min((folder / name).glob("*.yaml"))))
 
 
-@pytest.mark.parametrize("case", [f"{number:04}" for number in range(1, 21)])
-def test_suite(data_dir, case):
-    folder = data_dir / "petab" / "test_suite" / case
+@pytest.mark.parametrize(("suite", "case"), CASES)
+def test_suite(data_dir, suite, case):
+    folder = data_dir / "petab" / suite / case
     solution = yaml.safe_load((folder / f"_{case}_solution.yaml").read_text())
     problem = ms.read_petab(folder / f"_{case}.yaml")
     assert problem.loglik() == pytest.approx(solution["llh"], abs=solution["tol_llh"])
@@ -42,6 +75,24 @@ def test_suite(data_dir, case):
     pd.testing.assert_frame_equal(
         problem.simulate(), expected, check_dtype=False, rtol=0, atol=solution["tol_simulations"]
     )
+
+
+@pytest.mark.parametrize(("case", "reason"), REFUSED_IN_VERSION_2.items())
+def test_refused_cases_of_version_2(data_dir, case, reason):
+    with pytest.raises(ValueError, match=reason):
+        ms.read_petab(data_dir / "petab" / "test_suite_v2" / case / f"_{case}.yaml")
+
+
+@pytest.mark.parametrize("name", MORE)
+def test_nominal_likelihood_in_the_rest_of_the_collection(data_dir, benchmark, name):
+    references = json.loads((data_dir / "petab" / "reference_collection.json").read_text())
+    assert benchmark(name).loglik() == pytest.approx(references[name]["llh"], rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["Liu_IFACPapersOnLine2025", "Smith_BMCSystBiol2013"])
+def test_problems_with_events_are_refused(benchmark, name):
+    with pytest.raises(ValueError, match="SBML events are not supported"):
+        benchmark(name)
 
 
 @pytest.mark.parametrize("name", LOGLIKS)

@@ -8,6 +8,7 @@ import pytest
 import msll_large as ms
 
 pytest.importorskip("petab")
+import libsbml
 from petab_files import (
     MEASUREMENTS,
     OBSERVABLES,
@@ -49,6 +50,7 @@ def observe(read):
         ("arccot(A)", lambda a: np.arctan(1 / a)),
         ("arcsinh(A) + arccosh(A + 1)", lambda a: np.arcsinh(a) + np.arccosh(a + 1)),
         ("arctanh(A / 3) + arccos(A / 3)", lambda a: np.arctanh(a / 3) + np.arccos(a / 3)),
+        ("factorial(ceil(2.2 * A))", lambda a: math.factorial(math.ceil(2.2 * a))),
         ("pi * exponentiale * avogadro * 1e-23", lambda a: math.pi * math.e * 6.02214179),
         ("piecewise(1, A > 1.5, 2, A >= 1, 3)", lambda a: 1 if a > 1.5 else 2 if a >= 1 else 3),
         ("piecewise(1, 1 < A < 1.5, 0)", lambda a: 1 < a < 1.5),
@@ -79,6 +81,71 @@ def test_formulas_in_tables(observe, text, expected):
 
 def test_a_long_sum_is_not_too_deep(observe):
     assert observe(Sbml("cell * k * (" + " + ".join(["A / 1500"] * 1500) + ")")) == DECAY
+
+
+def test_a_long_chain_of_rules_is_not_too_deep(observe):
+    sbml = Sbml()
+    for i in range(1200):
+        sbml.parameter(f"v{i}").rule("AssignmentRule", f"v{i}", f"v{i + 1} + 1")
+    assert (
+        observe(sbml.parameter("v1200").rule("AssignmentRule", "v1200", "A"), "v0") == DECAY + 1200
+    )
+
+
+def test_a_model_without_an_ode_is_fitted(read):
+    sbml = Sbml().parameter("line").rule("AssignmentRule", "line", "2 - k * time")
+    sbml.model.removeReaction(0), sbml.model.removeSpecies(0)
+    result = read(sbml, observables=[OBSERVABLES, "y line 0.1"]).fit()
+    assert result.success
+    assert result.params["k"] == pytest.approx((0.9 + 2 * 1.2) / 5, rel=1e-4)
+    assert result.stderr[0] == pytest.approx(0.1 / math.sqrt(5), rel=1e-3)
+
+
+def test_a_rule_that_nothing_needs_may_be_unsupported(observe):
+    assert observe(Sbml().parameter("u").rule("AssignmentRule", "u", "delay(A, 1)")) == DECAY
+
+
+def test_rate_of_a_concentration_in_a_growing_compartment(observe):
+    sbml = Sbml().rule("RateRule", "cell", "3").function("slope", "lambda(x, rateOf(x))")
+    sbml.parameter("now").rule("AssignmentRule", "now", "slope(A) + rateOf(k)")
+    sbml.parameter("first").rule("InitialAssignment", "first", "rateOf(A)")
+    assert observe(sbml, "now") == -DECAY / (1 + TIMES) * (0.5 + 1 / (1 + TIMES))
+    assert observe(sbml, "first") == [-3, -3, -3]
+
+
+def test_algebraic_rules_are_solved_in_turn(read):
+    """They say v = 2 - A, and u (1 + A) = v. The first holds v also by way of a rule."""
+    sbml = with_algebraic_rules("u * (1 + A) - v", "half + v / 2 + A - 2")
+    sbml.parameter("half").rule("AssignmentRule", "half", "v / 2")
+    problem = read(sbml, observables=[OBSERVABLES, "y u 0.1"])
+    exact = (2 - DECAY) / (1 + DECAY)
+    assert problem.simulate()["simulation"].to_numpy() == pytest.approx(exact, abs=1e-7)
+    slopes = 3 * TIMES * DECAY / (1 + DECAY) ** 2
+    assert problem.gradient() == pytest.approx([([2.1, 1.1, 0.8] - exact) @ slopes / 0.01], 1e-5)
+
+
+def test_a_compartment_without_dimensions_has_a_size_in_level_3(observe):
+    sbml = Sbml("k * A")
+    sbml.model.getCompartment(0).setSpatialDimensions(0)
+    assert observe(sbml) == 2 * np.exp(-0.5 / 3 * TIMES)
+
+
+def test_submodels_from_another_file_are_flattened(observe, tmp_path):
+    sbml = Sbml()
+    sbml.model.setId("decay_model")
+    (tmp_path / "part.xml").write_text(libsbml.writeSBMLToString(sbml.document))
+    sbml.document.enablePackage(libsbml.CompExtension.getXmlnsL3V1V1(), "comp", True)
+    sbml.document.setPackageRequired("comp", True)
+    source = sbml.document.getPlugin("comp").createExternalModelDefinition()
+    source.setId("part"), source.setSource("part.xml"), source.setModelRef("decay_model")
+    submodel = sbml.model.getPlugin("comp").createSubmodel()
+    submodel.setId("inner"), submodel.setModelRef("part")
+    replaced = sbml.model.getSpecies(0).getPlugin("comp").createReplacedElement()
+    replaced.setSubmodelRef("inner"), replaced.setIdRef("A")
+    assert observe(sbml) == 2 * np.exp(-TIMES)
+    (tmp_path / "part.xml").unlink()
+    with pytest.raises(ValueError, match=r"cannot be flattened.*part\.xml"):
+        observe(sbml)
 
 
 def test_amounts_concentrations_and_stoichiometry(observe):
@@ -151,6 +218,21 @@ def test_a_short_pulse_is_not_stepped_over(read, condition):
     assert problem.simulate()["simulation"][0] == pytest.approx(exact, rel=1e-7)
 
 
+@pytest.mark.parametrize(
+    "pulse", ["max(0, 1 - abs(time - 50))", "max(0, min(time - 49, 51 - time))"]
+)
+def test_a_pulse_made_of_kinks_is_not_stepped_over(read, pulse):
+    problem = read(Sbml(f"-cell * k * {pulse}"), measurements=[MEASUREMENTS, "y c 100 1"])
+    assert problem.simulate()["simulation"][0] == pytest.approx(2.5, rel=1e-6)
+
+
+def test_the_time_of_a_kink_is_estimated_but_not_that_of_a_jump(read):
+    ramp = read(Sbml("-cell * max(0, time - k)"), measurements=[MEASUREMENTS, "y c 2 2.5"])
+    assert ramp.fit().params["k"] == pytest.approx(1, rel=1e-4)
+    with pytest.raises(ValueError, match="time at which a piecewise switches"):
+        read(Sbml("(time - k) / abs(time - k)")).gradient()
+
+
 def test_an_estimated_switching_time_is_simulated_but_not_fitted(read):
     problem = read(
         Sbml("piecewise(cell * k * A, time > on, 0)").parameter("on", 1.0),
@@ -168,12 +250,30 @@ def test_a_switch_on_a_state_warns(read):
         read(Sbml("piecewise(cell * k * A, A > 0, 0)"))
 
 
+def test_a_kink_at_an_unknown_time_warns(read):
+    with pytest.warns(UserWarning, match="not linear in time"):
+        read(Sbml("max(0, 1 - (time - 50)^2)"))
+
+
 def with_event():
     sbml = Sbml()
     event = sbml.model.createEvent()
     event.setId("refill"), event.setUseValuesFromTriggerTime(True)
     trigger = event.createTrigger()
     trigger.setMath(formula("A < 1")), trigger.setPersistent(True), trigger.setInitialValue(True)
+    return sbml
+
+
+def with_algebraic_rules(*texts):
+    sbml = Sbml().parameter("u", 0.0).parameter("v", 0.0)
+    for text in texts:
+        sbml.rule("AlgebraicRule", "", text)
+    return sbml
+
+
+def with_rule_for_a_constant():
+    sbml = Sbml().parameter("u", 1.0).rule("RateRule", "u", "1")
+    sbml.model.getParameter("u").setConstant(True)
     return sbml
 
 
@@ -186,9 +286,9 @@ def with_fast_reaction():
 def with_package():
     sbml = Sbml(level=(3, 1))
     sbml.document.enablePackage(
-        "http://www.sbml.org/sbml/level3/version1/comp/version1", "comp", True
+        "http://www.sbml.org/sbml/level3/version1/qual/version1", "qual", True
     )
-    sbml.document.setPackageRequired("comp", True)
+    sbml.document.setPackageRequired("qual", True)
     return sbml
 
 
@@ -197,11 +297,16 @@ def with_package():
     [
         (with_event, "events are not supported: refill"),
         (with_fast_reaction, "fast reactions are not supported: decay"),
-        (with_package, "packages are not supported: comp"),
+        (with_package, "packages are not supported: qual"),
         (lambda: Sbml().rule("AlgebraicRule", "", "A - 1"), "algebraic rules .*: 0 = A - 1"),
+        (lambda: with_algebraic_rules("u^2 - A"), r"algebraic rules .*: 0 = u\^2 - A"),
+        (lambda: with_algebraic_rules("u + v - A"), "algebraic rules"),
+        (lambda: with_algebraic_rules("u + v - A", "u - v"), "algebraic rules"),
+        (lambda: with_algebraic_rules("u - A", "u - 1"), "algebraic rules .*: 0 = u - 1"),
         (lambda: Sbml("delay(A, 1)"), "kinetic law of 'decay': the function 'delay'"),
-        (lambda: Sbml("rateOf(A)"), "the function 'rateOf'"),
-        (lambda: Sbml("factorial(A)"), "the function 'factorial'"),
+        (lambda: Sbml("rateOf(A)"), "terms of itself"),
+        (lambda: Sbml("rateOf(q)").parameter("q").rule("AssignmentRule", "q", "1"), "not valid"),
+        (lambda: Sbml("rateOf(q)"), "'q' is neither"),
         (lambda: Sbml("piecewise(1, sin(time) > 0, 0)"), "not linear in time"),
         (lambda: Sbml("floor(time)"), "floor"),
         (lambda: Sbml("q * A"), "'q' is neither in the model nor in the parameter table"),
@@ -210,6 +315,14 @@ def with_package():
         (lambda: Sbml("f(A)").function("f", "lambda(x, f(x))"), "calls itself"),
         (lambda: Sbml("q").parameter("q").rule("AssignmentRule", "q", "q + 1"), "terms of itself"),
         (lambda: Sbml().rule("AssignmentRule", "k", "1"), "'k' is set by a table, and also"),
+        (lambda: Sbml().rule("AssignmentRule", "kk", "5"), "not valid.*'kk'"),
+        (lambda: Sbml().rule("InitialAssignment", "kk", "5"), "not valid.*'kk'"),
+        (lambda: Sbml().rule("RateRule", "A", "1"), "not valid.*'A'"),
+        (lambda: Sbml().parameter("A", 1.0), "not valid.*'A'"),
+        (lambda: Sbml().rule("RateRule", "cell", "1").rule("RateRule", "cell", "2"), "not valid"),
+        (lambda: Sbml().parameter("u").rule("AssignmentRule", "u", "u"), "terms of itself"),
+        (lambda: Sbml().parameter("u").rule("AssignmentRule", "u", "q"), "'q' is neither"),
+        (with_rule_for_a_constant, "not valid.*'u'"),
     ],
 )
 def test_refusals(read, build, message):

@@ -97,6 +97,22 @@ def test_conditions_that_name_parameters_or_keep_the_models_value(read):
     assert problem.gradient() == pytest.approx(slopes, rel=1e-5)
 
 
+@pytest.mark.parametrize(("listed", "start"), [("NA", 5.0), ("other", 2.0)])
+def test_na_is_an_empty_cell_unless_it_is_an_id(read, listed, start):
+    problem = read(
+        Sbml().parameter("other", 1.0),
+        parameters=[PARAMETERS, "k lin 0 9 0.5 1", f"{listed} lin NA NA 5 0"],
+        conditions=["conditionId A", "None NA"],
+        measurements=[MEASUREMENTS, "y None 0 1"],
+    )
+    assert problem.simulate()["simulation"][0] == start
+
+
+def test_a_spreadsheets_trailing_tabs_and_empty_rows(read):
+    rows = ["y c 0 2.1 -", "y c 1 1.1 -", "- - - - -", "y c 2 0.8 -"]
+    assert read(measurements=[MEASUREMENTS, *rows]).loglik() == pytest.approx(loglik(0.5))
+
+
 def test_steady_state_measurements(read):
     problem = read(
         Sbml("cell * (k * A - supply)").parameter("supply", 1.0),
@@ -249,7 +265,9 @@ def test_faulty_tables(read, tables, message):
 @pytest.mark.parametrize(
     ("name", "old", "new", "error", "message"),
     [
-        ("problem.yaml", "version: 1", "version: 2.0.0", ValueError, "version 2.0.0 is not"),
+        ("problem.yaml", "version: 1", "version: 3.0.0", ValueError, "version 3.0.0 is not"),
+        ("problem.yaml", "version: 1", "version: 2.0.0", ValueError, "model_files must give"),
+        ("measurements.tsv", "\t", ",", ValueError, "measurements.tsv: the column .* missing"),
         ("problem.yaml", "format_version", "[", ValueError, "not a YAML file"),
         ("problem.yaml", "sbml_files", "models", ValueError, "no sbml_files"),
         ("problem.yaml", "model.xml", "other.xml", FileNotFoundError, "other.xml"),
