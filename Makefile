@@ -26,6 +26,7 @@ lint: $(VENV)-lint/ready
 	$(<D)/bin/ruff check .
 	$(<D)/bin/ruff format --check .
 	$(<D)/bin/mypy
+	$(<D)/bin/lint-imports --no-cache
 
 bench: $(VENV)-bench/ready
 	$(<D)/bin/python -m benchmarks.warm_up

@@ -12,20 +12,22 @@ if TYPE_CHECKING:
     from msll_large import expm, linalg, plot
     from msll_large._fit import fit
     from msll_large.inference import bootstrap, fit_mixed, multistart, profile
-    from msll_large.integrate._simulate import Trajectory, lyapunov, simulate
+    from msll_large.integrate._lyapunov import lyapunov
+    from msll_large.integrate._simulate import Trajectory, simulate
     from msll_large.io._results import load
     from msll_large.io._tables import TableError, TableWarning
     from msll_large.io.petab import read_petab
     from msll_large.model._model import Model, ModelError
     from msll_large.problem._experiment import Experiment
     from msll_large.problem._inputs import Constraint, Dose, Noise, Signal, SteadyState
+    from msll_large.results._diagnosis import FitWarning
     from msll_large.results._result import FitResult
-    from msll_large.shooting._diagnosis import FitWarning
 
 _HOMES = {
     "model._model": ("Model", "ModelError"),
-    "integrate._simulate": ("Trajectory", "lyapunov", "simulate"),
-    "shooting._diagnosis": ("FitWarning",),
+    "integrate._simulate": ("Trajectory", "simulate"),
+    "integrate._lyapunov": ("lyapunov",),
+    "results._diagnosis": ("FitWarning",),
     "problem._experiment": ("Experiment",),
     "_fit": ("fit",),
     "problem._inputs": ("Constraint", "Dose", "Noise", "Signal", "SteadyState"),

@@ -4,6 +4,9 @@ The function holds the problem, and is large where the items are small. It is se
 travels with the first task of each worker, and stays there under a key. A worker that gets only
 the key (it is new, or has restarted) says so, and the task is sent again with the function.
 Nothing else lives on the workers, so losing one loses no more than its running tasks.
+
+A user's function may travel by name, and a worker may then import another than the caller has. So
+a worker first checks that the problem's functions give the caller's values.
 """
 
 import pickle
@@ -19,8 +22,13 @@ from typing import Any
 import numpy as np
 
 from msll_large._native.jit import available_cores
+from msll_large.integrate.flow import IntegrationError, Work
+from msll_large.problem._fingerprint import THOROUGH_PROBES, changed_parts, fingerprint
 from msll_large.problem._setup import Setup
-from msll_large.shooting._problem import Job, Problem
+from msll_large.shooting._objective import Objective
+from msll_large.shooting._shot import Piece
+from msll_large.shooting._sweeps import Job, run_job
+from msll_large.shooting.jacobian._base import Jacobian
 
 _KEPT = 8  # functions on each worker
 _QUEUED = 2  # tasks for each worker, so that none waits for the next
@@ -32,14 +40,20 @@ _functions_lock = threading.Lock()
 
 
 class Pool:
-    """Applies `function` to items on `executor`, which it neither starts nor shuts down."""
+    """Applies `function` to items on `executor`, which it neither starts nor shuts down.
 
-    def __init__(self, executor: Any, function: Callable[[Any], Any]) -> None:
+    `setup` is the problem that the function works on.
+    """
+
+    def __init__(self, executor: Any, function: Callable[[Any], Any], setup: Setup) -> None:
         self._function, self._key = function, uuid.uuid4().hex
         self._executor, self.workers = _connect(executor)
         shares_memory = executor is None or isinstance(executor, ThreadPoolExecutor)
-        self._payload = None if shares_memory else _serialise(function)
-        self._unserved, self._finished, self._seconds = self.workers, 0, 0.0
+        self._payload = None
+        if not shares_memory:
+            self._payload = _serialise((function, setup, fingerprint(setup, THOROUGH_PROBES)))
+        self._unserved = self.workers  # as far as is known, they lack the function
+        self._finished, self._seconds = 0, 0.0
 
     def run(self, items: Sequence[Any]) -> Generator[tuple[int, Any]]:
         """(index, value) for each item, as they finish. Closing it cancels what has not begun."""
@@ -53,7 +67,8 @@ class Pool:
                 while submitted < len(items) and len(running) < _QUEUED * self.workers:
                     batch = range(submitted, submitted + self._batch_size(len(items) - submitted))
                     running[self._submit([items[i] for i in batch], self._unserved > 0)] = batch
-                    submitted, self._unserved = batch.stop, self._unserved - 1
+                    submitted = batch.stop
+                    self._unserved -= 1
                 done = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
                 # Hand over what has succeeded before raising for what has not.
                 for future in sorted(done, key=lambda f: f.cancelled() or bool(f.exception())):
@@ -95,12 +110,24 @@ def _run_task(key: str, payload: bytes | None, items: bytes) -> bytes | None:
         if key not in _functions:
             if payload is None:
                 return None
-            _functions[key] = pickle.loads(payload)
+            _functions[key] = _unpack(payload)
             if len(_functions) > _KEPT:
                 _functions.popitem(last=False)
         _functions.move_to_end(key)
         function = _functions[key]
     return pickle.dumps(_apply(function, pickle.loads(items)), pickle.HIGHEST_PROTOCOL)
+
+
+def _unpack(payload: bytes) -> Callable[[Any], Any]:
+    function, setup, expected = pickle.loads(payload)
+    if changed := changed_parts(setup, expected, THOROUGH_PROBES):
+        raise ValueError(
+            f"a worker differs from this process in its {' and its '.join(changed)}: a function "
+            "gives other values there. Workers import modules afresh, and so miss what a script "
+            "has changed in them. Pass such values by a closure or functools.partial, and see that "
+            "the workers have the same files."
+        )
+    return function
 
 
 def _connect(executor: Any) -> tuple[Any, int]:
@@ -119,13 +146,13 @@ def _connect(executor: Any) -> tuple[Any, int]:
     return executor, getattr(executor, "_max_workers", None) or available_cores()
 
 
-def _serialise(function: Callable[[Any], Any]) -> bytes:
+def _serialise(value: object) -> bytes:
     try:
         import cloudpickle
     except ImportError:
         from numba import cloudpickle
     try:
-        return cloudpickle.dumps(function)
+        return cloudpickle.dumps(value)
     except Exception as error:
         raise ValueError(
             f"the model or the data cannot be sent to other processes ({error}). Keep open files, "
@@ -142,49 +169,40 @@ def for_workers(setup: Setup, executor: Any) -> Setup:
     return setup.changed(backend=setup.backend, threads=setup.options.threads or 1)
 
 
+_Outcomes = list[Piece | IntegrationError]
+
+
 class SharedSweeps:
-    """A `Problem.map_jobs` that divides the experiments among an executor's workers."""
+    """A `Sweeper` that divides the experiments among an executor's workers."""
 
     def __init__(self, executor: Any, setup: Setup) -> None:
-        self._pool = Pool(executor, _Sweeper(for_workers(setup, executor)))
-        #: The backend that the workers last used; "auto" is settled only as they integrate.
-        self.backend = ""
+        setup = for_workers(setup, executor)
+        self._pool = Pool(executor, _Worker(setup), setup)
 
-    def __call__(self, problem: Problem, jobs: list[Job]) -> list[Any]:
+    def __call__(self, jacobian: Jacobian, jobs: list[Job]) -> tuple[_Outcomes, Work]:
         # Each worker takes every n-th, as neighbours in a list tend to cost alike.
         count = min(self._pool.workers, len(jobs))
-        shares = [(problem.layout, jobs[k::count]) for k in range(count)]
-        pieces: list[Any] = [None] * len(jobs)
-        for k, (answers, backend) in self._pool.run(shares):
-            self.backend = backend if k == 0 else self.backend
-            pieces[k::count] = [piece for piece, _, _ in answers]
-            for shot, (_, counts, steps) in zip(problem.shots[k::count], answers, strict=True):
-                shot.integrator._retired += counts
-                shot.integrator.steps += steps
-        return pieces
+        answers = dict(self._pool.run([(type(jacobian), jobs[k::count]) for k in range(count)]))
+        outcomes = [answers[i % count][0][i // count] for i in range(len(jobs))]
+        return outcomes, Work.total(answers[k][1] for k in range(count))
 
 
-class _Sweeper:
-    """Integrates experiments on a worker. A Problem serves one thread, so each builds its own."""
+class _Worker:
+    """Integrates experiments on a worker. An engine serves one thread, so each builds its own."""
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        self._problems: dict[int, Problem] = {}
+        self._objectives: dict[int, Objective] = {}
+        self._jacobians: dict[tuple[int, type[Jacobian]], Jacobian] = {}
 
-    def __call__(self, share: tuple[str, list[Job]]) -> tuple[list[tuple[Any, Any, int]], str]:
-        """For each job its piece, its work counts and its steps; and the backend's name."""
-        (layout, jobs), thread, answers = share, threading.get_ident(), []
+    def __call__(self, share: tuple[type[Jacobian], list[Job]]) -> tuple[_Outcomes, Work]:
+        (form, jobs), thread = share, threading.get_ident()
         with np.errstate(all="ignore"):
-            if thread not in self._problems:
-                self._problems[thread] = Problem(self._setup)
-            problem = self._problems[thread]
-            for job in jobs:
-                shot = problem.shots[job[0]]
-                if getattr(shot, "layout", None) != layout:
-                    shot.use(layout)
-                counts, steps = problem.engine.counts(), shot.integrator.steps
-                piece = problem.run_job(job)
-                answers.append(
-                    (piece, problem.engine.counts() - counts, shot.integrator.steps - steps)
-                )
-        return answers, problem.engine.backend_name
+            if thread not in self._objectives:
+                self._objectives[thread] = Objective(self._setup)
+            objective = self._objectives[thread]
+            if (thread, form) not in self._jacobians:
+                self._jacobians[thread, form] = form(objective)
+            before = objective.work
+            outcomes = [run_job(self._jacobians[thread, form], job) for job in jobs]
+            return outcomes, objective.work.since(before)

@@ -1,4 +1,4 @@
-"""`fit`: the front door to `shooting`, with progress, checkpoints and executors."""
+"""`fit`: the front door to `fitting`, with progress, checkpoints and executors."""
 
 import os
 import warnings
@@ -8,13 +8,14 @@ from typing import Any
 from msll_large._progress import Progress
 from msll_large._typing import Array
 from msll_large.expm._backends import Backend
+from msll_large.fitting._snapshot import Snapshot
+from msll_large.fitting._solve import Observer, Solved, solve
 from msll_large.model._model import Model
 from msll_large.problem._experiment import Experiment
 from msll_large.problem._inputs import Constraint
 from msll_large.problem._setup import Options, Setup
+from msll_large.results._diagnosis import FitWarning
 from msll_large.results._result import FitResult
-from msll_large.shooting._diagnosis import FitWarning
-from msll_large.shooting._solve import Observer, Snapshot, solve
 
 
 def fit(
@@ -108,7 +109,7 @@ def fit(
         if callback is not None:
             observers.append(lambda entry, snapshot: callback(entry))
         if checkpoint is None:
-            result = _solve_on(executor, setup, observers)
+            result = _solve_on(executor, setup, observers).result
         else:
             result = _solve_and_keep(checkpoint, executor, setup, observers)
     for text in result.warnings if result.success else [result.message]:
@@ -121,16 +122,15 @@ def _describe(entry: dict[str, Any]) -> str:
 
 
 def _solve_on(
-    executor: Any, setup: Setup, observers: list[Observer], resume: Snapshot | None = None
-) -> FitResult:
+    executor: Any, setup: Setup, observers: list[Observer], snapshot: Snapshot | None = None
+) -> Solved:
     if executor is None:
-        return solve(setup, resume=resume, observers=observers)
+        return solve(setup, snapshot=snapshot, observers=observers)
     from msll_large._executors import SharedSweeps
 
-    sweeps = SharedSweeps(executor, setup)
-    result = solve(setup, resume=resume, observers=observers, map_jobs=sweeps)
-    result.backend = sweeps.backend or result.backend
-    return result
+    return solve(
+        setup, snapshot=snapshot, observers=observers, sweeper=SharedSweeps(executor, setup)
+    )
 
 
 def _solve_and_keep(
@@ -142,6 +142,7 @@ def _solve_and_keep(
         if kept.result is not None:
             return kept.result
         # The checkpoint comes first, so that an iteration is kept even if the callback raises.
-        result = _solve_on(executor, setup, [kept.observe, *observers], kept.snapshot)
-        kept.finish(result)
-        return result
+        solved = _solve_on(executor, setup, [kept.observe, *observers], kept.snapshot)
+        if solved.is_settled:  # no other attempt is to come
+            kept.finish(solved.result)
+        return solved.result

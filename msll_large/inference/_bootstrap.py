@@ -1,7 +1,6 @@
 """The parametric bootstrap: refits to data drawn from the fitted model and its noise."""
 
 import functools
-import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -11,16 +10,17 @@ import numpy as np
 from msll_large import _checks
 from msll_large._executors import for_workers
 from msll_large._typing import Array
-from msll_large.inference._study import Outcome, Study, describe_error, each, read_level, read_seed
+from msll_large.fitting._solve import solve
+from msll_large.inference._study import Outcome, Study, describe_error, read_level, read_seed
 from msll_large.io._archive import Path
 from msll_large.io._identity import problem_identity
 from msll_large.io._results import fitted_setup
+from msll_large.likelihood._noise import NoiseModel
+from msll_large.problem._data import Data
 from msll_large.problem._setup import Setup
+from msll_large.results._diagnosis import FitWarning
 from msll_large.results._result import FitResult
-from msll_large.shooting._diagnosis import FitWarning
-from msll_large.shooting._noise import _HUBER, _HUBER_CORE, _HUBER_MASS, _STUDENT
-from msll_large.shooting._solution import WarmStart, warm_start
-from msll_large.shooting._solve import solve
+from msll_large.shooting._start import WarmStart
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -88,12 +88,12 @@ def bootstrap(
             "bootstrap cannot draw the jumps that model_error allows, and would give errors that "
             "are too small; use profile"
         )
-    sources = noise_sources(result)
+    source = DataSource(result)
     work = functools.partial(
-        _refit, for_workers(setup, executor), warm_start(result), sources, seed
+        _refit, for_workers(setup, executor), result._trajectory(), source, seed
     )
     with Study(
-        "bootstrap", work, lambda: problem_identity(setup) | {"seed": seed},
+        "bootstrap", work, setup, lambda: problem_identity(setup) | {"seed": seed},
         total=count, executor=executor, checkpoint=checkpoint, progress=progress,
     ) as study:  # fmt: skip
         outcomes = study.run({str(index): index for index in range(count)})
@@ -119,72 +119,33 @@ def bootstrap(
     )
 
 
-@dataclass
-class NoiseSource:
-    """Draws one experiment's data. `noise` is its entry of `FitResult.noise`."""
+class DataSource:
+    """Draws data from a fitted model, with the fitted noise."""
 
-    t: Array
-    fitted: Array  # NaN where nothing is measured
-    sigma: Array
-    noise: dict[str, Any]
+    def __init__(self, result: FitResult) -> None:
+        experiments = result._live().setup.experiments
+        self._times, self._fitted = result._per_experiment("t"), result._per_experiment("fitted")
+        sigmas = (
+            result.sigma if isinstance(result.sigma, list) else [result.sigma] * len(experiments)
+        )
+        self._sigmas = [np.asarray(sigma) for sigma in sigmas]
+        noise = NoiseModel.describing(experiments, [Data(each) for each in experiments])
+        pairs = zip(noise, result.noise, strict=True)
+        self._noise = NoiseModel(each.as_described(description) for each, description in pairs)
 
-    def draw(self, random: np.random.Generator) -> Array:
-        noise, table = self.noise, self.fitted.reshape(len(self.t), -1)
-        errors = _standard_errors(noise["loss"], table.shape, random)
-        if noise["correlation_time"] is not None:
-            order = self.t.argsort(kind="stable")
-            memories = np.exp(-np.diff(self.t[order]) / noise["correlation_time"])
-            for earlier, later, memory in zip(order, order[1:], memories, strict=False):
-                errors[later] = memory * errors[earlier] + math.sqrt(1 - memory**2) * errors[later]
-        if noise["covariance"] is not None:
-            errors = errors @ np.linalg.cholesky(noise["covariance"]).T
-        else:
-            errors *= (
-                self.sigma.reshape(table.shape) if self.sigma.size == table.size else self.sigma
-            )
-        if noise["kind"] == "normal":
-            return self.fitted + errors.reshape(self.fitted.shape)
-        factors = np.exp(errors) if noise["kind"] == "lognormal" else 1 + errors
-        return self.fitted * factors.reshape(self.fitted.shape)
+    def draw(self, e: int, random: np.random.Generator) -> Array:
+        """Shaped like the z of experiment e, and missing where that is."""
+        return self._noise.of(e).draw(e, self._times[e], self._fitted[e], self._sigmas[e], random)
 
 
-def noise_sources(result: FitResult) -> list[NoiseSource]:
-    times, fitted = each(result.t), each(result.fitted)
-    sigmas = result.sigma if isinstance(result.sigma, list) else [result.sigma] * len(times)
-    noises = {e: noise for noise in result.noise for e in noise["experiments"]}
-    return [
-        NoiseSource(t, fitted[e], np.asarray(sigmas[e]), noises[e]) for e, t in enumerate(times)
-    ]
-
-
-def _standard_errors(loss: str, shape: tuple[int, ...], random: np.random.Generator) -> Array:
-    """Independent draws from the density that is proportional to exp(-loss / 2)."""
-    if loss == "student":
-        return random.standard_t(_STUDENT, shape)
-    if loss == "squared":
-        return random.standard_normal(shape)
-    from scipy.special import ndtr, ndtri
-
-    # Huber's density is normal in its core, and exponential in its tails.
-    core = ndtri(random.uniform(0.5, ndtr(_HUBER), shape))
-    tails = _HUBER + random.exponential(1 / _HUBER, shape)
-    sizes = np.where(random.random(shape) < _HUBER_CORE / _HUBER_MASS, core, tails)
-    return sizes * random.choice([-1.0, 1.0], shape)
-
-
-def _refit(
-    setup: Setup, warm: WarmStart, sources: list[NoiseSource], seed: int, index: int
-) -> Outcome:
+def _refit(setup: Setup, warm: WarmStart, source: DataSource, seed: int, index: int) -> Outcome:
     random = np.random.default_rng([seed, index])  # the same wherever and whenever it runs
     try:
-        data = [
-            experiment._replace(z=source.draw(random))
-            for experiment, source in zip(setup.experiments, sources, strict=True)
-        ]
+        data = [each._replace(z=source.draw(e, random)) for e, each in enumerate(setup.experiments)]
         drawn = setup.changed(data=data[0] if setup.single else data)
-        result = solve(drawn, warm=warm)
+        result = solve(drawn, warm=warm).result
         if not result.success:
-            result = solve(drawn)
+            result = solve(drawn).result
     except Exception as error:
         return {"status": "error", "message": describe_error(error)}
     return {

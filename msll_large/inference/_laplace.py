@@ -16,7 +16,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from msll_large._typing import Array, Indices
-from msll_large.shooting._problem import Point, Problem
+from msll_large.fitting._evaluation import SingleShooting
+from msll_large.likelihood._noise import NoiseModel
+from msll_large.shooting._objective import Objective
+from msll_large.shooting._point import Point
 
 _RANK = 1e-10  # of an eigenvalue of the scaled information, against the largest
 _NULL_SHARE = 1e-4  # of an unknown in the null space, beyond which it is undetermined
@@ -39,27 +42,29 @@ class Marginal:
 
 
 class LinearMixedModel:
-    def __init__(self, problem: Problem, point: Point, random: Indices) -> None:
-        """`point` is by single shooting. u[random[i]] are subject i's random parameters."""
-        self._problem, self._point, self._random = problem, point, random
-        unknowns, count = problem.unknowns, random.shape[1]
+    def __init__(
+        self, objective: Objective, shooting: SingleShooting, point: Point, random: Indices
+    ) -> None:
+        """`point` is by that `shooting`. u[random[i]] are subject i's random parameters."""
+        self._shooting, self._point, self._random = shooting, point, random
+        unknowns, count = objective.unknowns, random.shape[1]
         free = (point.u > unknowns.bounds[0]) & (point.u < unknowns.bounds[1])
         is_shared = np.zeros(unknowns.count, bool)
-        where = unknowns.of_parameter[:, ~problem.setup.local]
+        where = unknowns.of_parameter[:, ~objective.setup.local]
         is_shared[where[where >= 0]] = True
         free[random] = False
         #: Where u holds the shared unknowns that are not at a bound.
         self.shared = np.flatnonzero(is_shared & free)
-        own = [columns[(free & ~is_shared)[columns]] for columns in unknowns.columns]
+        own = [columns[(free & ~is_shared)[columns]] for columns in unknowns.variables]
         self._first_shared = 1 + count + max(map(len, own))
         self._width = self._first_shared + len(self.shared)
         # For each subject: the unknowns behind the columns of M, and those columns.
         self._layouts = []
-        for e, columns in enumerate(unknowns.columns):
+        for e, columns in enumerate(unknowns.variables):
             shared = np.flatnonzero(np.isin(self.shared, columns))
             indices = np.concatenate([random[e], own[e], self.shared[shared]])
             places = np.r_[1 : 1 + count + len(own[e]), self._first_shared + shared]
-            sources = 2 + (indices[:, None] == columns).argmax(axis=1)
+            sources = 1 + (indices[:, None] == columns).argmax(axis=1)
             self._layouts.append((np.r_[0, sources], np.r_[0, places]))
         self._priors = self._prior_products(own)
 
@@ -77,18 +82,16 @@ class LinearMixedModel:
                 products[e, 0, places] = products[e, places, 0] = slopes[indices]
         return products
 
-    def weigh(self) -> Weighed:
-        """With the noise as the problem now has it."""
-        problem, products = self._problem, self._priors.copy()
-        point = problem.weigh(self._point, information=True)
+    def weigh(self, noise: NoiseModel) -> Weighed:
+        # Rows weighed for their information hold the same gradient, as the loss is squared.
+        point, products = self._point.reweighted(noise, information=True), self._priors.copy()
+        jacobians = self._shooting.jacobians(point)
         for product, rows, (sources, places) in zip(
-            products, point.rows, self._layouts, strict=True
+            products, jacobians, self._layouts, strict=True
         ):
-            matrix = rows.rows[:, sources]
-            matrix = matrix if rows.mixing is None else rows.mixing @ matrix
-            # Rows weighed for their information hold the same gradient, as the loss is squared.
+            matrix = rows[:, sources]
             product[places[:, None], places] += matrix.T @ matrix
-        return Weighed(products, -2 * problem.log_likelihood(point))
+        return Weighed(products, -2 * point.log_likelihood)
 
     def resolution(self, weighed: Weighed) -> Array:
         """For each random parameter, the error with which a typical subject's data tell it."""

@@ -1,5 +1,6 @@
 """The result of a mixed-effects fit."""
 
+import math
 import textwrap
 from dataclasses import dataclass
 from typing import Any
@@ -7,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from msll_large import _checks
-from msll_large._typing import Array
+from msll_large._typing import Array, Indices
+from msll_large.inference._alternation import Outcome
+from msll_large.inference._laplace import pseudoinverse
 from msll_large.inference._study import read_level
-from msll_large.results._report import _sigma
+from msll_large.results._assembly import fitted_and_residuals, parameters_at, reported_sigma
+from msll_large.results._report import describe_sigma
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -67,7 +71,7 @@ class MixedResult:
         """A readable report."""
         width = max(map(len, self.param_names))
         spreads = {
-            name: f"{value:10.4g}" + " (log scale)" * (name in self.log)
+            name: f"{value:10.4g}" + (" (log scale)" if name in self.log else "")
             for name, value in zip(self.random, self.random_sd, strict=True)
         }
         lines = [*textwrap.wrap(self.message, 100), ""]
@@ -77,7 +81,7 @@ class MixedResult:
             lines.append(row.rstrip())
         lines += [
             "",
-            f"{len(self.subjects)} subjects; sigma {_sigma(self.sigma)}",
+            f"{len(self.subjects)} subjects; sigma {describe_sigma(self.sigma)}",
             f"log likelihood {self.loglik:.7g}; AIC {self.aic:.7g}; BIC {self.bic:.7g}",
         ]
         for warning in self.warnings:
@@ -87,3 +91,60 @@ class MixedResult:
     def __repr__(self) -> str:
         values = _checks.listed([f"{name}={value:.6g}" for name, value in self.params.items()])
         return f"MixedResult({self.status}, {values})"
+
+
+def mixed_result(outcome: Outcome, chosen: Indices) -> MixedResult:
+    """`chosen` are the random parameters."""
+    objective, point, population = outcome.objective, outcome.point, outcome.population
+    setup, unknowns, names = objective.setup, objective.unknowns, objective.setup.model.params
+    random, deviance = population.members, outcome.marginal.deviance
+    typical = point.u.copy()
+    typical[random] = population.mean
+    p, subjects, estimated, local = parameters_at(objective, point)
+    p[chosen] = unknowns.natural(typical)[random[0]]
+
+    indices = np.concatenate([random[0], outcome.shared])
+    owners = np.array([np.argwhere(unknowns.of_parameter == i)[0, 1] for i in indices])
+    inverse, undetermined = pseudoinverse(outcome.marginal.information)
+    slopes, cov = unknowns.slopes(typical)[indices], np.zeros((len(p), len(p)))
+    cov[np.ix_(owners, owners)] = inverse * np.outer(slopes, slopes)
+    lost = owners[undetermined.astype(bool)]
+    unknown = np.r_[np.setdiff1d(local, chosen), lost]
+    cov[unknown] = cov[:, unknown] = np.nan
+    cov[lost, lost] = np.inf
+
+    doubts = []
+    at_bound = (point.u <= unknowns.bounds[0]) | (point.u >= unknowns.bounds[1])
+    if held := [names[j] for j in chosen[at_bound[random].any(axis=0)]]:
+        doubts.append(
+            f"Some subjects have {_checks.listed(held)} at a bound, where the approximation does "
+            "not hold. Widen the bounds, or use log= to keep a parameter positive."
+        )
+    if len(lost):
+        doubts.append(f"The data do not determine {_checks.listed([names[j] for j in lost])}.")
+
+    free = unknowns.count - random.size + 2 * len(chosen) + outcome.noise_scales
+    fitted, residuals = fitted_and_residuals(objective, point)
+    return MixedResult(
+        param_names=names,
+        p=p,
+        stderr=np.sqrt(cov.diagonal()),
+        cov=cov,
+        random=tuple(names[j] for j in chosen),
+        random_sd=population.spread,
+        log=tuple(names[j] for j in estimated[setup.log[estimated]]),
+        subjects=subjects,
+        random_effects=point.u[random] - population.mean,
+        x0=[piece.inputs.x0 for piece in point.pieces],
+        fitted=fitted,
+        residuals=residuals,
+        sigma=reported_sigma(objective, point, point.noise),
+        loglik=-deviance / 2,
+        aic=deviance + 2 * free,
+        bic=deviance + math.log(objective.data_count) * free,
+        success=outcome.status == "converged",
+        status=outcome.status,
+        message=outcome.message,
+        warnings=doubts,
+        iterations=outcome.iterations,
+    )

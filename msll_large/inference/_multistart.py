@@ -12,6 +12,7 @@ import numpy as np
 from msll_large import _checks
 from msll_large._executors import for_workers
 from msll_large._typing import Array
+from msll_large.fitting._solve import solve
 from msll_large.inference._study import (
     Outcome,
     Study,
@@ -26,9 +27,9 @@ from msll_large.io._records import from_record, to_record
 from msll_large.model._model import Model, ModelError
 from msll_large.problem._experiment import Experiment
 from msll_large.problem._setup import Options, Setup
+from msll_large.results._assembly import failed_result
+from msll_large.results._diagnosis import FitWarning
 from msll_large.results._result import FitResult
-from msll_large.shooting._diagnosis import FitWarning
-from msll_large.shooting._solve import solve
 
 # Two fits share an optimum if they differ by less than this in estimates and likelihood,
 _SAME_STDERRS, _SAME_LOGLIK = 0.3, 0.5
@@ -134,7 +135,7 @@ def multistart(
 
     work = functools.partial(_fit_from, for_workers(setup, executor), callback)
     with Study(
-        "multistart", work, identity,
+        "multistart", work, setup, identity,
         total=len(rows), executor=executor, checkpoint=checkpoint, progress=progress,
     ) as study:  # fmt: skip
         outcomes = study.run({str(index): row for index, row in enumerate(rows)})
@@ -170,11 +171,9 @@ def _draw(
     drawn = needed & ~fixed & np.isfinite(upper - lower) & ((lower > 0) | ~setup.log)
     for j in np.flatnonzero(needed & ~drawn):
         if model.params[j] not in known:
-            why = "is fixed" if fixed[j] else "lacks two finite" + " positive" * bool(setup.log[j])
-            raise ValueError(
-                f"{model.params[j]!r} {why}{'' if fixed[j] else ' bounds to be drawn between'}, "
-                "so p0 must give its value"
-            )
+            kind = "finite positive" if setup.log[j] else "finite"
+            why = "is fixed" if fixed[j] else f"lacks two {kind} bounds to be drawn between"
+            raise ValueError(f"{model.params[j]!r} {why}, so p0 must give its value")
     if not drawn.any():
         raise ValueError("no parameter has two finite bounds, so all starts would be the same")
 
@@ -200,7 +199,7 @@ def _unit_points(count: int, dimension: int, sampling: str, seed: int) -> Array:
 def _fit_from(setup: Setup, callback: Any, start: Array) -> Outcome:
     observers = [] if callback is None else [lambda entry, snapshot: callback(entry)]
     try:
-        result = solve(setup.at(start), observers=observers)
+        result = solve(setup.at(start), observers=observers).result
         score = log_posterior(result)
     except Exception as error:
         by_start = isinstance(error, ModelError | ArithmeticError)
@@ -211,10 +210,16 @@ def _fit_from(setup: Setup, callback: Any, start: Array) -> Outcome:
 def _ranked(setup: Setup, rows: list[Array], outcomes: list[Outcome]) -> Multistart:
     if all(each["status"] == "error" and not each["by_start"] for each in outcomes):
         raise ValueError(f"every start raised an error, the first {outcomes[0]['message']}")
+    # All results share one trace, made now, and so keep the model that they were fitted with.
+    converged = [each for each in outcomes if each["status"] == "converged"]
+    sibling = from_record(converged[0], setup)._solution if converged else None
     results = []
     for index, (row, outcome) in enumerate(zip(rows, outcomes, strict=True)):
-        raised = outcome["status"] == "error"
-        result = _failure(setup, row[0], outcome) if raised else from_record(outcome, setup)
+        if outcome["status"] == "error":
+            message = f"The fit from this start raised {outcome['message']}"
+            result = failed_result(setup.at(row), "error", message)
+        else:
+            result = from_record(outcome, setup, sibling)
         score = outcome.get("log_posterior", -math.inf)
         result.stats = result.stats | {
             "start": index,
@@ -242,30 +247,3 @@ def _same_optimum(best: FitResult, other: FitResult) -> bool:
         near = np.abs(starts[0] - starts[1]).max() <= _SAME_DIGITS * np.abs(starts[0]).max()
         return bool(equal.all() and near)
     return bool((equal | (distance <= _SAME_STDERRS * errors)).all())
-
-
-def _failure(setup: Setup, p0: Array, outcome: Outcome) -> FitResult:
-    """The record of a start that raised: p0, and NaN for the rest."""
-    model, count = setup.model, len(p0)
-
-    def each(value: Callable[[Experiment], Any]) -> Any:
-        values = [value(experiment) for experiment in setup.experiments]
-        return values[0] if setup.single else values
-
-    no_state, no_data = np.full(len(model.states), np.nan), each(lambda e: np.nan * e.z)
-    columns = setup.experiments[0]._table.shape[1]
-    return FitResult(
-        param_names=model.params, state_names=model.states,
-        output_names=model.outputs or tuple(f"y{i}" for i in range(columns)),
-        p=p0.copy(), stderr=np.full(count, np.nan), cov=np.broadcast_to(np.nan, (count, count)),
-        local={}, local_stderr={}, x0=each(lambda e: no_state), x0_stderr=each(lambda e: no_state),
-        sigma=math.nan, noise=[], ssr=math.inf, loglik=-math.inf, aic=math.inf, bic=math.inf,
-        dof=math.nan, t=each(lambda e: e.t.copy()), z=each(lambda e: e.z.copy()),
-        fitted=no_data, residuals=no_data, success=False, status="error",
-        message=f"The fit from this start raised {outcome['message']}", warnings=[], iterations=0,
-        fixed=(), log=(), at_bound=(), undetermined=(), undetermined_combinations=[],
-        active_constraints={}, node_times=each(lambda e: np.array([e.t0])),
-        nodes=each(lambda e: no_state[None]), gaps=each(lambda e: no_state[None][:0]),
-        max_gap=math.nan, backend="none", scheme="none", solver="none", history=[],
-        stats={"intervals": 0, "seconds": 0.0, "free_initial_states": [0] * len(setup.experiments)},
-    )  # fmt: skip

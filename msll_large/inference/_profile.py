@@ -1,6 +1,5 @@
 """Profile likelihood: one quantity is held at value after value, and all else is refitted."""
 
-import dataclasses
 import functools
 import math
 import warnings
@@ -11,6 +10,7 @@ import numpy as np
 
 from msll_large._executors import for_workers
 from msll_large._typing import Array
+from msll_large.fitting._solve import solve
 from msll_large.inference._study import (
     Outcome,
     Study,
@@ -24,10 +24,9 @@ from msll_large.io._archive import Path
 from msll_large.io._identity import problem_identity
 from msll_large.io._results import fitted_setup
 from msll_large.problem._setup import Setup
+from msll_large.results._diagnosis import FitWarning
 from msll_large.results._result import FitResult
-from msll_large.shooting._diagnosis import FitWarning
-from msll_large.shooting._solution import WarmStart, warm_start
-from msll_large.shooting._solve import solve
+from msll_large.shooting._start import WarmStart
 
 _BETTER = 0.05  # a gain in log likelihood that shows the fit not to be the optimum
 
@@ -82,7 +81,7 @@ def profile(
     sides = [Side(target, centre, cutoff, direction) for direction in (-1, 1)]
     work = functools.partial(_fit_at, for_workers(setup, executor), target)
     with Study(
-        "profile", work, lambda: problem_identity(setup) | {"name": name, "level": level},
+        "profile", work, setup, lambda: problem_identity(setup) | {"name": name, "level": level},
         total=None, executor=executor, checkpoint=checkpoint, progress=progress,
     ) as study:  # fmt: skip
         _walk_together(sides, study)
@@ -125,7 +124,7 @@ def _walk_together(sides: list[Side], study: Study) -> None:
 
 
 def _outcome(result: FitResult, target: Target, value: float, score: float) -> Outcome:
-    start = dataclasses.asdict(warm_start(result)) | {"parameters": result._solution.setup.start}
+    start = result._trajectory()._asdict() | {"parameters": result._live().estimate.parameters}
     p = target.parameters_of(result, value)
     return {"status": "converged", "value": value, "score": score, "p": p, "start": start}
 
@@ -138,7 +137,7 @@ def _fit_at(setup: Setup, target: Target, request: Request) -> Outcome:
         warm = WarmStart(start["x0"], start["node_times"], start["nodes"], start["rtol"])
         try:
             held = target.hold(setup, start["parameters"], value)
-            result = solve(held, warm=warm if is_warm else None)
+            result = solve(held, warm=warm if is_warm else None).result
         except Exception as error:
             outcomes.append({"status": "error", "message": describe_error(error)})
             continue

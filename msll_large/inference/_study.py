@@ -13,7 +13,7 @@ from msll_large._executors import Pool
 from msll_large._progress import Progress
 from msll_large.io._archive import Path
 from msll_large.io._checkpoint import Checkpoint
-from msll_large.problem._setup import Options
+from msll_large.problem._setup import Options, Setup
 from msll_large.results._result import FitResult
 
 Outcome = dict[str, Any]  # plain data, with at least a "status"
@@ -26,6 +26,7 @@ class Study:
         self,
         name: str,
         work: Callable[[Any], Outcome],
+        setup: Setup,
         identity: Callable[[], Mapping[str, Any]],
         *,
         total: int | None,
@@ -33,7 +34,8 @@ class Study:
         checkpoint: Path | None,
         progress: bool | None,
     ) -> None:
-        self._pool, self._stack = Pool(executor, work), contextlib.ExitStack()
+        self._pool = Pool(executor, work, setup)
+        self._stack = contextlib.ExitStack()
         self._checkpoint = None
         if checkpoint is not None:
             self._checkpoint = self._stack.enter_context(Checkpoint(checkpoint, name, identity()))
@@ -92,15 +94,12 @@ def log_posterior(result: FitResult) -> float:
         return result.loglik
     setup, penalty = result._solution.setup, 0.0
     if setup.priors is not None or any(e.x0_prior for e in setup.experiments):
-        penalty += np.square(result._solution.search.point.prior[0]).sum()
+        penalty += result._solution.prior_squares()
     if setup.model_error is not None:
-        penalty += sum(np.square(gaps / setup.model_error).sum() for gaps in each(result.gaps))
+        penalty += sum(
+            np.square(gaps / setup.model_error).sum() for gaps in result._per_experiment("gaps")
+        )
     return float(result.loglik - 0.5 * penalty)
-
-
-def each(field: Any) -> list[Any]:
-    """A field of a result as a list over the experiments, even if there is only one."""
-    return field if isinstance(field, list) else [field]
 
 
 def describe_error(error: Exception) -> str:

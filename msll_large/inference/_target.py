@@ -9,7 +9,6 @@ import numpy as np
 
 from msll_large import _checks
 from msll_large._typing import Array
-from msll_large.inference._study import each
 from msll_large.problem._setup import Setup, free_states
 from msll_large.results._result import FitResult
 
@@ -83,7 +82,7 @@ def find_target(result: FitResult, setup: Setup, name: Any) -> Target:
     if not free_states(experiment, size)[i]:
         raise ValueError(f"{name} was not estimated, so it has no profile")
     mean, deviation = (np.broadcast_to(part, size)[i] for part in experiment.x0_prior or _NO_PRIOR)
-    estimate, stderr = float(each(result.x0)[e][i]), float(each(result.x0_stderr)[e][i])
+    estimate, stderr = (float(result._per_experiment(field)[e][i]) for field in ("x0", "x0_stderr"))
     bounds = tuple(setup.state_bounds[:, i])
     return Target(name, True, i, e, estimate, stderr, 0.0, bounds, False, (mean, deviation))
 

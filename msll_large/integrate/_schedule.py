@@ -1,33 +1,53 @@
-"""The stops of an integration, and what happens at each.
+"""The stops of an integration, and what happens at each: the one list of its events.
 
-No step crosses a stop, unless that is a sample and nothing else.
+No step crosses a stop, unless that is a sample and nothing else. A *stretch* is the time between
+two breakpoints. At a stop, in this order: the next stretch begins, jumps (doses) are added, and
+samples are taken. At a node the jumps belong to the interval before, and the samples to the next.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from msll_large._typing import Array, Indices
 
 NO_TIMES = np.zeros(0)
+NONE = -1
+STOP = np.dtype(
+    [
+        ("sample", "i8"),  # which one it fills, or NONE
+        ("kept", "i8"),  # the same for the blocks that are kept
+        ("stretch", "i8"),  # that which follows it
+        ("first_jump", "i8"),
+        ("end_jump", "i8"),
+        ("barrier", "i8"),  # the first stop from it on that is more than a sample
+    ]
+)
+Stops = Any  # an array of STOP
+
 _INWARD = np.array([1.0, -1.0])
+_FEW_ULPS = 2e-15
+
+
+class Interval(NamedTuple):
+    number: int
+    start: float
+    end: float
 
 
 class Schedule(NamedTuple):
     times: Array
-    edges: Indices  # the stops at which intervals start, then the last stop
-    # For each stop: the sample and the kept block that it fills (or -1), the stretch that
-    # follows it, the end of its jumps, and the first stop from it on that is more than a sample.
-    # A stretch is the time between two breakpoints.
-    events: Indices
+    stops: Stops
+    edges: Indices  # the stops at which intervals start, and then the last stop
     stretches: Array  # the first and last time at which the model may be called in each
     input_indices: Indices  # the entries of p that change from stretch to stretch
     input_values: Array  # (stretches, inputs)
     samples: int
     kept: int
 
-
-SAMPLE, KEPT, STRETCH, JUMPS, BARRIER = range(5)
+    def interval(self, number: int) -> Interval:
+        start, end = self.times[self.edges[number : number + 2]].tolist()
+        return Interval(number, start, end)
 
 
 def stretch_starts(start: float, end: float, breakpoints: Array) -> Array:
@@ -48,16 +68,21 @@ def build_schedule(
     barriers = np.concatenate([nodes, starts, kept, jumps, [end]])
     barriers.sort()
     times = np.unique(np.concatenate([barriers, samples]))
-    events = np.full((len(times), 5), -1)
-    events[:, BARRIER] = times.searchsorted(barriers[barriers.searchsorted(times)])
-    events[times.searchsorted(samples), SAMPLE] = np.arange(len(samples))
-    events[times.searchsorted(kept), KEPT] = np.arange(len(kept))
-    events[:, STRETCH] = starts.searchsorted(times, "right") - 1
-    events[:, JUMPS] = jumps.searchsorted(times, "right")
+    stops = np.empty(len(times), STOP)
+    stops["sample"] = stops["kept"] = NONE
+    stops["sample"][times.searchsorted(samples)] = np.arange(len(samples))
+    stops["kept"][times.searchsorted(kept)] = np.arange(len(kept))
+    stops["stretch"] = starts.searchsorted(times, "right") - 1
+    stops["first_jump"] = jumps.searchsorted(times)
+    stops["end_jump"] = jumps.searchsorted(times, "right")
+    stops["barrier"] = times.searchsorted(barriers[barriers.searchsorted(times)])
+
     stretches = np.empty((len(starts), 2))
-    stretches[:, 0], stretches[:-1, 1], stretches[-1, 1] = starts, starts[1:], end
+    stretches[:, 0] = starts
+    stretches[:-1, 1] = starts[1:]
+    stretches[-1, 1] = end
     lengths = stretches[:, 1:] - stretches[:, :1]
-    stretches += _INWARD * np.minimum(2e-15 * np.abs(stretches) + 1e-100, 0.25 * lengths)
+    stretches += _INWARD * np.minimum(_FEW_ULPS * np.abs(stretches) + 1e-100, 0.25 * lengths)
     indices, values = inputs or (np.zeros(0, np.int64), np.zeros((len(starts), 0)))
     edges = times.searchsorted(np.concatenate([nodes, [end]]))
-    return Schedule(times, edges, events, stretches, indices, values, len(samples), len(kept))
+    return Schedule(times, stops, edges, stretches, indices, values, len(samples), len(kept))

@@ -7,12 +7,11 @@ from msll_large._native.lanes import LANES
 from msll_large._native.runs import copy
 from msll_large._typing import Array, Indices
 from msll_large.expm._action import CHEBYSHEV_PAUSE, PLUG_IN, Action, allow_interrupt
-from msll_large.expm._terms import clear
-from msll_large.integrate import _stepper as s
-from msll_large.integrate._control import DONE, NOT_FINITE, advance
-from msll_large.integrate._schedule import BARRIER, JUMPS, KEPT, SAMPLE, STRETCH, Schedule
-from msll_large.integrate._schemes import interpolate
-from msll_large.integrate._stepper import Stepper
+from msll_large.integrate._controller import DONE, NOT_FINITE, advance
+from msll_large.integrate._norm import forget_peaks
+from msll_large.integrate._schedule import NONE, Schedule
+from msll_large.integrate._stepper import ERROR, Record, Stepper, Z, block, evaluation_work
+from msll_large.integrate.schemes import _lldp45, _table
 from msll_large.model._program import Program, push_forward, set_parameters
 
 # How an interval starts.
@@ -23,73 +22,106 @@ from msll_large.model._program import Program, push_forward, set_parameters
 SEPARATE, CHAINED, FOLLOW = range(3)
 
 
-class Task(NamedTuple):
+class Course(NamedTuple):
+    """A `Task`, as the kernel takes it."""
+
     mode: int
     p: Array
-    nodes: Array  # (intervals, d)
-    start: Array  # the first block, but for its lead column
+    nodes: Array
+    start: Array  # a stack of panels
     jump_states: Indices
-    jumps: Array  # (jumps, columns): added to a row of the block
-    pulled: Indices  # states that are set to `targets` at each sample, where those are not NaN
+    jumps: Array
+    nudged: Indices
     targets: Array
 
 
-class Record(NamedTuple):
-    """Values in column 0 and sensitivities after it. A sample at a node opens the new interval."""
+class Outputs(NamedTuple):
+    """See `Path`."""
 
-    samples: Array  # (samples, outputs, columns)
-    kept: Array  # (kept, d, columns)
-    ends: Array  # (intervals, d, columns)
-    path: Array  # for each step: its last time, then the states at its middle and at its end
+    samples: Array
+    kept: Array
+    ends: Array
+    steps: Array
 
 
 @inlined
-def _export(block: Array, out: Array) -> None:
+def _export(panels: Array, out: Array) -> None:
     rows, columns = out.shape
     for first in range(0, columns, LANES):
         for row in range(rows):
-            source, target = block[first // LANES * rows + row], out[row, first:]
+            source, target = panels[first // LANES * rows + row], out[row, first:]
             for column in range(min(LANES, columns - first)):
                 target[column] = source[column]
 
 
 @inlined
+def _start_interval(stepper: Stepper, action: Action, course: Course, k: int, anew: bool) -> None:
+    state = block(stepper.work, Z)
+    if anew:
+        copy(state, course.start)
+        forget_peaks(stepper.norm)
+        stepper.clock.proposal = 0.0
+        action.state[CHEBYSHEV_PAUSE] = 0
+    if anew or course.mode == CHAINED:
+        for i in range(stepper.size):
+            if not anew:
+                state[i, 1] += state[i, 0] - course.nodes[k, i]
+            state[i, 0] = course.nodes[k, i]
+
+
+@inlined
 def _enter_stretch(
-    stepper: Stepper, observer: Program, schedule: Schedule, p: Array, stretch: int, force: bool
+    stepper: Stepper, observer: Program, schedule: Schedule, p: Array, stretch: int, is_first: bool
 ) -> None:
-    stepper.clock[s.EARLIEST] = schedule.stretches[stretch, 0]
-    stepper.clock[s.LATEST] = schedule.stretches[stretch, 1]
-    stepper.clock[s.FRESH] = False
+    stepper.clock.earliest = schedule.stretches[stretch, 0]
+    stepper.clock.latest = schedule.stretches[stretch, 1]
+    stepper.clock.has_rate = False
     for j in range(len(schedule.input_indices)):
         p[schedule.input_indices[j]] = schedule.input_values[stretch, j]
-    if force or len(schedule.input_indices):
-        set_parameters(stepper.program, stepper.sizes.shape[1], p)
-        set_parameters(observer, stepper.sizes.shape[1], p)
+    if is_first or len(schedule.input_indices):
+        set_parameters(stepper.program, stepper.size, p)
+        set_parameters(observer, stepper.size, p)
 
 
 @inlined
-def _start_interval(stepper: Stepper, action: Action, task: Task, k: int, anew: bool) -> None:
-    state, size = s.block(stepper.work, s.Z), stepper.sizes.shape[1]
-    if anew:
-        copy(state, task.start)
-        clear(stepper.sizes[0], 0, size)
-        for group in range(stepper.groups):
-            clear(stepper.columns, 3 * group, 2)
-        stepper.clock[s.PROPOSAL] = action.state[CHEBYSHEV_PAUSE] = 0
-    if anew or task.mode == CHAINED:
-        for i in range(size):
-            if not anew:
-                state[i, 1] += state[i, 0] - task.nodes[k, i]
-            state[i, 0] = task.nodes[k, i]
+def _jump(stepper: Stepper, course: Course, stop: Record) -> None:
+    state = block(stepper.work, Z)
+    for jump in range(stop.first_jump, stop.end_jump):
+        for column in range(course.jumps.shape[1]):
+            row = column // LANES * stepper.size + course.jump_states[jump]
+            state[row, column % LANES] += course.jumps[jump, column]
+        stepper.clock.has_rate = False
+        stepper.clock.proposal = 0.0
 
 
 @inlined
-def _may_pass_samples(stepper: Stepper, action: Action, task: Task, record: Record) -> bool:
+def _nudge(stepper: Stepper, course: Course, sample: int) -> None:
+    for j in range(len(course.nudged)):
+        target = course.targets[sample, j]
+        if target == target:
+            block(stepper.work, Z)[course.nudged[j], 0] = target
+            stepper.clock.has_rate = False
+
+
+@inlined
+def _observe(
+    stepper: Stepper, action: Action, observer: Program, t: float, observed: Array
+) -> bool:
+    allow_interrupt(action, evaluation_work(observer, stepper.panels))
+    seen = block(stepper.work, Z)
+    if t < stepper.clock.time:
+        seen = block(stepper.work, ERROR)
+        _lldp45.dense_output(stepper, action, stepper.clock.time - t, seen)
+    return push_forward(observer, t, seen, stepper.seeds, stepper.panels, observed)
+
+
+@inlined
+def _may_pass_samples(stepper: Stepper, action: Action, course: Course, outputs: Outputs) -> bool:
     """Not under a forcing, of which close samples keep the steps from missing a part."""
-    explicit = stepper.scheme == s.AUTO or stepper.scheme == s.LLDP45
-    series = stepper.groups == 1 and action.backend != PLUG_IN and not action.matrix.product
-    held = len(stepper.program.drift) + len(task.pulled) + len(record.path)
-    return explicit and series and not held and not stepper.settings[s.FIXED_STEP]
+    explicit = stepper.scheme == _table.AUTO or stepper.scheme == _table.LLDP45
+    by_series = stepper.panels == 1 and action.backend != PLUG_IN and not action.matrix.product
+    needs_stops = len(stepper.program.drift) or len(course.nudged) or len(outputs.steps)
+    return explicit and by_series and not needs_stops and not stepper.control.fixed_step
 
 
 @with_fixed_types
@@ -100,55 +132,42 @@ def sweep(
     observer: Program,
     observed: Array,
     schedule: Schedule,
-    task: Task,
-    record: Record,
+    course: Course,
+    outputs: Outputs,
     first: int,
     last: int,
 ) -> int:
-    """Integrate the intervals from `first` up to `last`. Overwrites `observed` and task.p."""
-    state, size, clock = s.block(stepper.work, s.Z), stepper.sizes.shape[1], stepper.clock
-    events, may_pass = schedule.events, _may_pass_samples(stepper, action, task, record)
+    """Integrate the intervals from `first` up to `last`. Overwrites `observed` and course.p."""
+    state, stops = block(stepper.work, Z), schedule.stops
+    may_pass = _may_pass_samples(stepper, action, course, outputs)
     for k in range(first, last):
-        stepper.counts[s.FAILED_INTERVAL] = k
         opening, closing = schedule.edges[k], schedule.edges[k + 1]
-        clock[s.TIME] = schedule.times[opening]
-        _start_interval(stepper, action, task, k, k == first or task.mode == SEPARATE)
-        for stop in range(opening, closing + 1):
-            furthest = events[stop, BARRIER] if may_pass else stop
-            status = advance(stepper, action, schedule.times[stop : furthest + 1], record.path)
+        stepper.clock.interval = k
+        stepper.clock.time = schedule.times[opening]
+        _start_interval(stepper, action, course, k, k == first or course.mode == SEPARATE)
+        for at in range(opening, closing + 1):
+            stop = stops[at]
+            furthest = stop.barrier if may_pass else at
+            status = advance(stepper, action, schedule.times[at : furthest + 1], outputs.steps)
             if status != DONE:
                 return status
-            stretch = events[stop, STRETCH]
-            if stop == opening or stretch != events[stop - 1, STRETCH]:
-                force = k == first and stop == opening
-                _enter_stretch(stepper, observer, schedule, task.p, stretch, force)
-            if stop == 0 or stop > opening:  # a jump at a node belongs to the interval before
-                for jump in range(events[stop - 1, JUMPS] if stop else 0, events[stop, JUMPS]):
-                    for column in range(task.jumps.shape[1]):
-                        row = column // LANES * size + task.jump_states[jump]
-                        state[row, column % LANES] += task.jumps[jump, column]
-                    clock[s.FRESH] = clock[s.PROPOSAL] = 0
-            if stop == closing and closing < len(events) - 1:
+            if at == opening or stop.stretch != stops[at - 1].stretch:
+                is_first = k == first and at == opening
+                _enter_stretch(stepper, observer, schedule, course.p, stop.stretch, is_first)
+            if at == 0 or at > opening:
+                _jump(stepper, course, stop)
+            if at == closing and closing < len(stops) - 1:
                 break
 
-            sample = events[stop, SAMPLE]
-            for j in range(len(task.pulled) if sample >= 0 else 0):
-                if task.targets[sample, j] == task.targets[sample, j]:
-                    state[task.pulled[j], 0] = task.targets[sample, j]
-                    clock[s.FRESH] = False
-            if stop == opening and task.mode == FOLLOW and k > first:
-                for i in range(size):
-                    task.nodes[k, i] = state[i, 0]
-            if sample >= 0:
-                allow_interrupt(action, s.evaluation_work(observer, stepper.groups))
-                t, seen = schedule.times[stop], state
-                if t < clock[s.TIME]:
-                    seen = s.block(stepper.work, s.ERROR)
-                    interpolate(stepper, action, clock[s.TIME] - t, seen)
-                if not push_forward(observer, t, seen, stepper.seeds, stepper.groups, observed):
+            if stop.sample != NONE:
+                _nudge(stepper, course, stop.sample)
+                if not _observe(stepper, action, observer, schedule.times[at], observed):
                     return NOT_FINITE
-                _export(observed, record.samples[sample])
-            if events[stop, KEPT] >= 0:
-                _export(state, record.kept[events[stop, KEPT]])
-        _export(state, record.ends[k])
+                _export(observed, outputs.samples[stop.sample])
+            if stop.kept != NONE:
+                _export(state, outputs.kept[stop.kept])
+            if at == opening and course.mode == FOLLOW and k > first:
+                for i in range(stepper.size):
+                    course.nodes[k, i] = state[i, 0]
+        _export(state, outputs.ends[k])
     return DONE

@@ -1,18 +1,16 @@
 """Checkpoints: files that belong to one problem, and hold how far its solution has come."""
 
-import dataclasses
 import os
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
+from msll_large.fitting._snapshot import Snapshot
 from msll_large.io import _archive
 from msll_large.io._identity import differences, problem_identity
 from msll_large.io._records import from_record, to_record
 from msll_large.problem._setup import Setup
 from msll_large.results._result import FitResult
-from msll_large.shooting._region import State
-from msll_large.shooting._solve import Snapshot
 
 # Writing may take this long, and beyond that this share of the run.
 _FREE_SECONDS, _SHARE = 0.25, 0.05
@@ -23,8 +21,10 @@ class Checkpoint:
 
     def __init__(self, path: _archive.Path, work: str, identity: Mapping[str, Any]) -> None:
         self.path, self.kind = _archive.checked_path(path, "checkpoint"), f"{work} checkpoint"
-        self._identity, self._unwritten = identity, False
-        self._started, self._spent = time.perf_counter(), 0.0
+        self._identity = identity
+        self._unwritten = False
+        self._started = time.perf_counter()
+        self._spent = 0.0  # on writing
         stored = self.stored(path, work)
         self.contents: dict[str, Any] = {}
         if stored is None:
@@ -55,7 +55,8 @@ class Checkpoint:
             self._write()
 
     def keep(self, key: str, value: Any) -> None:
-        self._unwritten, self.contents[key] = True, value
+        self.contents[key] = value
+        self._unwritten = True
         if self._spent <= _FREE_SECONDS + _SHARE * (time.perf_counter() - self._started):
             self._write()
 
@@ -79,20 +80,12 @@ class FitCheckpoint(Checkpoint):
             if "result" in self.contents:
                 self.result = from_record(self.contents["result"], setup)
             elif search := self.contents.get("search"):
-                self.snapshot = _built(Snapshot, search | {"state": _built(State, search["state"])})
+                self.snapshot = Snapshot.from_record(search)
 
-    def observe(self, entry: dict[str, Any], take: Callable[[], Snapshot]) -> None:
-        snapshot = take()
-        # Later attempts compete with the first one's result, so they are redone from its end.
-        if not snapshot.state.attempt:
-            self.keep("search", vars(snapshot) | {"state": vars(snapshot.state)})
+    def observe(self, entry: dict[str, Any], take: Callable[[], Snapshot] | None) -> None:
+        if take is not None:
+            self.keep("search", take().to_record())
 
     def finish(self, result: FitResult) -> None:
-        if result.success and not result._solution.misfits:  # no other attempt is to come
-            self.contents.pop("search", None)
-            self.keep("result", to_record(result))
-
-
-def _built(kind: Any, values: Mapping[str, Any]) -> Any:
-    """Fields added since the file was written take their defaults; those dropped are ignored."""
-    return kind(**{f.name: values[f.name] for f in dataclasses.fields(kind) if f.name in values})
+        self.contents.pop("search", None)
+        self.keep("result", to_record(result))

@@ -5,7 +5,7 @@ from typing import Any
 
 from msll_large.problem._setup import Setup
 from msll_large.results._result import FitResult
-from msll_large.shooting._solution import Solution, warm_start
+from msll_large.results._solution import Estimate, Solution
 
 # The fields of format version 1. This list never changes: a field that FitResult gains needs a
 # new version, and a rule in `from_record` that fills it in for the older ones.
@@ -21,14 +21,22 @@ FIELDS = (
 def to_record(result: FitResult) -> dict[str, Any]:
     record: dict[str, Any] = {"fields": {name: getattr(result, name) for name in FIELDS}}
     if result._solution is not None:
-        record |= {"estimates": result._solution.setup.start, "active": result._solution._active}
+        estimate = result._solution.estimate
+        record |= {"estimates": estimate.parameters, "active": estimate.active}
     return record
 
 
-def from_record(record: Mapping[str, Any], setup: Setup | None = None) -> FitResult:
-    """With the `setup` that was fitted, from whatever p0, the result can predict again."""
+def from_record(
+    record: Mapping[str, Any], setup: Setup | None = None, sibling: Solution | None = None
+) -> FitResult:
+    """With the `setup` that was fitted, from whatever p0, the result can predict again.
+
+    It does so with the traced functions of a `sibling` from another start, if one is given.
+    """
     result = FitResult(**{name: record["fields"][name] for name in FIELDS})
-    if setup is not None and "estimates" in record:
-        at_estimate = setup.at(record["estimates"])
-        result._solution = Solution(at_estimate, warm_start(result), record["active"])
-    return result
+    if setup is None or "estimates" not in record:
+        return result
+    estimate = Estimate(record["estimates"], result._trajectory(), record["active"])
+    return result._attach(
+        sibling.sibling(setup, estimate) if sibling else Solution(setup, estimate)
+    )

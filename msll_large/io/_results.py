@@ -5,7 +5,6 @@ Given the model again, that is enough to predict and to run studies.
 """
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,14 +16,14 @@ from msll_large.io._identity import differences, model_identity
 from msll_large.io._records import from_record, to_record
 from msll_large.model._model import Model
 from msll_large.problem._experiment import Experiment
+from msll_large.problem._fingerprint import fingerprint
 from msll_large.problem._inputs import Noise, Signal, SteadyState
 from msll_large.problem._setup import Options, Setup
 from msll_large.results._result import FitResult
-from msll_large.shooting._solution import Solution, warm_start
-from msll_large.shooting._uncertainty import Uncertainty
+from msll_large.results._solution import Estimate, Solution
+from msll_large.results._uncertainty import Uncertainty
 
 _KIND = "result"
-_PROBLEM = "_stored_problem"  # on a loaded result, so that saving it again loses nothing
 _EXPERIMENT = ("t0", "x0", "sigma", "guess", "doses", "breakpoints", "x0_prior")
 _NOISE = ("kind", "covariance", "correlation_time", "loss")
 
@@ -32,9 +31,9 @@ _NOISE = ("kind", "covariance", "correlation_time", "loss")
 def save(result: FitResult, path: _archive.Path) -> None:
     """Write `result` to exactly `path`, atomically."""
     path, record = _archive.checked_path(path, "path"), to_record(result)
-    problem = getattr(result, _PROBLEM, None)
+    problem = result._stored_problem
     if problem is None and result._solution is not None:
-        problem = _describe(result._solution.setup) | {
+        problem = _describe(result._solution) | {
             key: record[key] for key in ("estimates", "active")
         }
     _archive.write(path, _KIND, {"fields": record["fields"], "problem": problem})
@@ -57,22 +56,18 @@ def load(
     contents = _archive.read(path, _KIND)
     with _archive.damage_reported(path, _KIND):
         result, problem = from_record(contents), contents["problem"]
-    setattr(result, _PROBLEM, problem)
-    if model is not None and problem is not None:
-        setup = _setup(path, result, problem, model, data)
-        kind = Solution if problem["whole"] else _Predictions
-        result._solution = kind(setup, warm_start(result), problem["active"])
-    return result
+    if model is None or problem is None:
+        return result._attach(None, problem)
+    setup = _setup(path, result, problem, model, data)
+    estimate = Estimate(problem["estimates"], result._trajectory(), problem["active"])
+    kind = Solution if problem["whole"] else _Predictions
+    return result._attach(kind(setup, estimate), problem)
 
 
 class _Predictions(Solution):
     """The solution of a problem whose constraints or priors were functions, and so are lost."""
 
-    def portable(self) -> Solution:
-        return _Predictions(self.setup, self._warm, self._active)
-
-    @cached_property
-    def uncertainty(self) -> Uncertainty:
+    def uncertainty(self, exactly: bool = False) -> Uncertainty:
         raise self._refusal()
 
     def _refusal(self) -> ValueError:
@@ -91,10 +86,12 @@ def fitted_setup(result: Any) -> Setup:
     solution = result._live()
     if isinstance(solution, _Predictions):
         raise solution._refusal()
+    solution.require_same_functions()
     return solution.setup
 
 
-def _describe(setup: Setup) -> dict[str, Any]:
+def _describe(solution: Solution) -> dict[str, Any]:
+    setup = solution.setup
     model, options, priors = setup.model, setup.options, setup.priors
     named = {
         name: [model.params[j] for j in np.flatnonzero(getattr(setup, name))]
@@ -104,7 +101,7 @@ def _describe(setup: Setup) -> dict[str, Any]:
     intervals = options.intervals
     experiments = [_describe_experiment(each) for each in setup.experiments]
     return {
-        "identity": model_identity(setup),
+        "identity": model_identity(setup, solution.fingerprint),
         "experiments": None if None in experiments else experiments,
         "whole": not setup.constraints and not callable(priors),
         "bounds": setup.bounds,
@@ -137,10 +134,24 @@ def _describe_experiment(experiment: Experiment) -> dict[str, Any] | None:
     }
     if callable(experiment.guess):  # the stored nodes take its place
         keywords["guess"] = None
-    if isinstance(x0 := experiment.x0, SteadyState):
-        start = x0.start if callable(x0.start) else np.asarray(x0.start, float)
-        keywords["x0"] = {"start": start, "conditions": x0.conditions, "then": x0.then}
+    if isinstance(experiment.x0, SteadyState):
+        keywords["x0"] = _describe_steady_state(experiment.x0)
     return None if _holds_function(keywords) else keywords
+
+
+def _describe_steady_state(steady: SteadyState) -> dict[str, Any]:
+    start = steady.start
+    if isinstance(start, SteadyState):
+        start = _describe_steady_state(start)
+    elif not callable(start):
+        start = np.asarray(start, float)
+    return {"start": start, "conditions": steady.conditions, "then": steady.then}
+
+
+def _initial_state(x0: Any) -> Any:
+    if not isinstance(x0, dict):
+        return x0
+    return SteadyState(**x0 | {"start": _initial_state(x0["start"])})
 
 
 def _holds_function(value: Any) -> bool:
@@ -150,9 +161,8 @@ def _holds_function(value: Any) -> bool:
 
 
 def _experiment(t: Array, z: Array, keywords: dict[str, Any]) -> Experiment:
-    x0 = keywords["x0"]
     rebuilt: dict[str, Any] = {
-        "x0": SteadyState(**x0) if isinstance(x0, dict) else x0,
+        "x0": _initial_state(keywords["x0"]),
         "noise": Noise(**keywords["noise"]),
         "conditions": {
             name: Signal(*value) if isinstance(value, tuple) else value
@@ -188,6 +198,6 @@ def _setup(path: str, result: FitResult, problem: dict[str, Any], model: Model, 
     start = np.clip(result.p, *problem["bounds"])
     setup = Setup(model, data if several else data[0], start, Options(**options, bounds=bounds))
     setup = setup.at(estimates)
-    if differing := differences(problem["identity"], model_identity(setup)):
+    if differing := differences(problem["identity"], model_identity(setup, fingerprint(setup))):
         raise ValueError(f"{path} was fitted to a different problem, in its {', '.join(differing)}")
     return setup

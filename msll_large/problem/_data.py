@@ -31,7 +31,7 @@ class Data:
         self.is_table = len(self.z) == table.size == len(self.times) * self.outputs
 
     @cached_property
-    def swings(self) -> Array:
+    def deviations(self) -> Array:
         """The data, less the mean of their output."""
         means = np.bincount(self.output, self.z) / np.maximum(np.bincount(self.output), 1)
         return self.z - means[self.output]

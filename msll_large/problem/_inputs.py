@@ -9,6 +9,9 @@ import numpy as np
 from msll_large import _checks
 from msll_large._typing import Array
 
+# A number, the name of a parameter, or a function of p.
+Amount = float | str | Callable[[Array], float]
+
 
 @dataclass(frozen=True, eq=False)
 class Signal:
@@ -49,7 +52,7 @@ class Dose(NamedTuple):
 
     time: float
     state: str | int
-    amount: float | str | Callable[[Array], float]
+    amount: Amount
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,13 +11,17 @@ from msll_large import _checks
 from msll_large._native.jit import available_cores
 from msll_large._typing import Array, Mask
 from msll_large.expm._backends import resolve_backend
-from msll_large.integrate._simulate import absolute_tolerances, relative_tolerance
-from msll_large.integrate._stepper import SCHEMES
+from msll_large.integrate.flow import SCHEMES, absolute_tolerances, relative_tolerance
 from msll_large.model._model import Model
 from msll_large.problem._experiment import Experiment, mean_and_deviation
-from msll_large.problem._inputs import Constraint, SteadyState
+from msll_large.problem._inputs import Constraint, Signal, SteadyState
 
 SOLVERS = ("auto", "condensed", "block_qr", "sparse", "matrix_free")
+_DEFAULT_MAX_ITER = 300
+_NODE_OVERHANG = 0.1  # of the record's length: how far a node time may lie beyond its end
+
+# "auto", a count, or the node times.
+Intervals = str | int | Sequence[float] | Array
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class Options:
     backend: Any = "auto"
     scheme: str = "auto"
     solver: str = "auto"
-    intervals: Any = "auto"
+    intervals: Intervals = "auto"
     bounds: Any = None
     constraints: Any = ()
     fixed: Any = ()
@@ -73,7 +77,9 @@ class Setup:
         self.atol = absolute_tolerances(options.atol, len(model.states))
         self.tol = None if options.tol is None else _checks.positive(options.tol, "tol")
         self.max_iter = (
-            300 if options.max_iter is None else _checks.count(options.max_iter, "max_iter", 0)
+            _DEFAULT_MAX_ITER
+            if options.max_iter is None
+            else _checks.count(options.max_iter, "max_iter", 0)
         )
         self.threads = available_cores()
         if options.threads is not None:
@@ -86,6 +92,8 @@ class Setup:
         self.start = self._read_start()
         self._read_bounds()
         self.model_error = self._read_model_error()
+        #: Those of the gaps among the residuals; None for exact continuity.
+        self.gap_weights = None if self.model_error is None else 1 / self.model_error
         self.priors = self._read_priors()
         self.constraints = self._read_constraints()
         for index, experiment in enumerate(self.experiments):
@@ -106,6 +114,16 @@ class Setup:
         }
         return moved
 
+    def initial_parameters(self) -> Array:
+        """`start`, with each experiment's conditions as they are at its t0."""
+        parameters = self.start.copy()
+        for p, experiment in zip(parameters, self.experiments, strict=True):
+            for name, value in experiment.conditions.items():
+                if isinstance(value, Signal):
+                    value = value._from(np.array([experiment.t0]))[0][0]
+                p[self.parameter_index(name, "conditions")] = value
+        return parameters
+
     def parameter_index(self, name: Any, argument: str) -> int:
         if not isinstance(name, str) or name not in self._index:
             raise _checks.unknown_name(name, argument, "a parameter", self.model.params)
@@ -115,13 +133,9 @@ class Setup:
         if isinstance(names, Mapping) and argument != "conditions":
             raise ValueError(f"{argument} must be a list of parameter names; values belong in p0")
         mask = np.zeros(len(self._index), bool)
-        for name in (
-            ()
-            if names is None
-            else names
-            if np.iterable(names) and not isinstance(names, str)
-            else [names]
-        ):
+        if isinstance(names, str) or not np.iterable(names):
+            names = [] if names is None else [names]
+        for name in names:
             mask[self.parameter_index(name, argument)] = True
         return mask
 
@@ -252,7 +266,7 @@ class Setup:
             last = max(e.t.max() for e in self.experiments)
             if times.ndim != 1 or not len(times) or (np.diff(times) <= 0).any():
                 raise ValueError("intervals, as node times, must be a list that increases")
-            if times[0] < first or times[-1] > last + 0.1 * (last - first):
+            if times[0] < first or times[-1] > last + _NODE_OVERHANG * (last - first):
                 raise ValueError(f"intervals, as node times, must lie between {first} and {last}")
 
 

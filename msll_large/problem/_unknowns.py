@@ -5,6 +5,7 @@ the shared parameters; that order keeps elimination linear in the number of expe
 parameter named in `log` is held as its logarithm.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -24,7 +25,8 @@ class Unknowns:
         self.parameters = [row.nonzero()[0] for row in searched]
         self.states = [free_states(e, size).nonzero()[0] for e in setup.experiments]
         self.of_state: list[Indices] = []
-        total, starts = 0, []
+        starts: list[int] = []
+        total = 0
         for e in range(count):
             starts.append(total)
             own = (searched[e] & local).nonzero()[0]
@@ -37,7 +39,7 @@ class Unknowns:
         )
         self.count = total + int(shared.sum())
         #: Where u holds each experiment's variables: its parameters, then its free states.
-        self.columns = [
+        self.variables = [
             np.concatenate([self.of_parameter[e, self.parameters[e]], self.of_state[e]])
             for e in range(count)
         ]
@@ -45,12 +47,12 @@ class Unknowns:
         self.starts = np.array([*starts, total, self.count])
         self.bounds, self.is_log = np.empty((2, self.count)), np.zeros(self.count, bool)
         self.is_state = np.ones(self.count, bool)
-        for e, columns in enumerate(self.columns):
+        for e, variables in enumerate(self.variables):
             parameters = self.parameters[e]
             self.bounds[:, self.of_state[e]] = setup.state_bounds[:, self.states[e]]
-            self.bounds[:, columns[: len(parameters)]] = setup.bounds[:, parameters]
-            self.is_log[columns[: len(parameters)]] = setup.log[parameters]
-            self.is_state[columns[: len(parameters)]] = False
+            self.bounds[:, variables[: len(parameters)]] = setup.bounds[:, parameters]
+            self.is_log[variables[: len(parameters)]] = setup.log[parameters]
+            self.is_state[variables[: len(parameters)]] = False
         self.is_linear_parameter = ~(self.is_log | self.is_state)
         self.any_log = bool(self.is_log.any())
         self._natural_bounds = self.bounds.copy()
@@ -67,15 +69,17 @@ class Unknowns:
     def places(self) -> list[Indices]:
         """For each experiment, where [1, its variables] are in [1, its own entries, the shared]."""
         shared, found = self.starts[-2], []
-        for columns, first, end in zip(self.columns, self.starts, self.starts[1:], strict=False):
-            inside = np.where(columns < shared, columns, columns - shared + end) - first
+        for variables, first, end in zip(
+            self.variables, self.starts, self.starts[1:], strict=False
+        ):
+            inside = np.where(variables < shared, variables, variables - shared + end) - first
             found.append(np.concatenate([[0], 1 + inside]))
         return found
 
-    def encode(self, parameters: Array, initial_states: list[Array]) -> Array:
+    def encode(self, parameters: Array, initial_states: Sequence[Array]) -> Array:
         u = np.empty(self.count)
-        for e, columns in enumerate(self.columns):
-            u[columns] = np.concatenate(
+        for e, variables in enumerate(self.variables):
+            u[variables] = np.concatenate(
                 [parameters[e, self.parameters[e]], initial_states[e][self.states[e]]]
             )
         if self.any_log:
@@ -96,7 +100,7 @@ class Unknowns:
 
     def name(self, index: int | np.integer) -> str:
         """A parameter's name, or a state's with "(t0)"; with "[experiment]" if it is one's own."""
-        model, several = self._setup.model, len(self.columns) > 1
+        model, several = self._setup.model, len(self.variables) > 1
         if self.is_state[index]:
             e = next(e for e, own in enumerate(self.of_state) if len(own) and own[-1] >= index)
             name, own = model.states[self.states[e][index - self.of_state[e][0]]] + "(t0)", True

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from msll_large.results._result import FitResult
+
 _MAX_ROWS = 60
 _MAX_STATES = 20
 
@@ -18,7 +20,7 @@ class Estimate(NamedTuple):
     note: str
 
 
-def estimates(result: Any, level: float = 0.95) -> list[Estimate]:
+def estimates(result: FitResult, level: float = 0.95) -> list[Estimate]:
     """One row for each parameter (for a local one, each experiment) and estimated initial state."""
     quantile, rows = result._quantile(level), []
     notes = dict.fromkeys(result.fixed, "fixed") | dict.fromkeys(result.at_bound, "at bound")
@@ -46,13 +48,13 @@ def estimates(result: Any, level: float = 0.95) -> list[Estimate]:
     starts, errors = np.atleast_2d(result.x0), np.atleast_2d(result.x0_stderr)
     for e in range(len(starts) if starts.shape[1] <= _MAX_STATES else 0):
         for name, value, error in zip(result.state_names, starts[e], errors[e], strict=True):
-            label = f"{name}(t0)" + f"[{e}]" * (len(starts) > 1)
+            label = f"{name}(t0)[{e}]" if len(starts) > 1 else f"{name}(t0)"
             if (error != 0 and result.stats["free_initial_states"][e]) or label in notes:
                 add(label, value, error)
     return rows
 
 
-def _sigma(sigma: Any) -> str:
+def describe_sigma(sigma: Any) -> str:
     if isinstance(sigma, list):
         return "by experiment"
     values = np.atleast_1d(sigma)
@@ -61,7 +63,11 @@ def _sigma(sigma: Any) -> str:
     return ", ".join(f"{value:.4g}" for value in values.ravel())
 
 
-def summarise(result: Any) -> str:
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
+
+
+def summarise(result: FitResult) -> str:
     rows = estimates(result)
     width = max([len(row.name) for row in rows[:_MAX_ROWS]] + [4])
     lines = [*textwrap.wrap(result.message, 100), ""]
@@ -77,10 +83,10 @@ def summarise(result: Any) -> str:
     stats, size, intervals = result.stats, len(result.state_names), result.stats["intervals"]
     lines += [
         "",
-        f"sigma {_sigma(result.sigma)} ({how}); sum of squares {result.ssr:.7g}; "
+        f"sigma {describe_sigma(result.sigma)} ({how}); sum of squares {result.ssr:.7g}; "
         f"{result.dof:.6g} degrees of freedom",
         f"log likelihood {result.loglik:.7g}; AIC {result.aic:.7g}; BIC {result.bic:.7g}",
-        f"{size} state{'s' * (size > 1)}; {intervals} interval{'s' * (intervals > 1)}; "
+        f"{_counted(size, 'state')}; {_counted(intervals, 'interval')}; "
         f"largest gap {result.max_gap:.2g}",
         f"backend {result.backend}; scheme {result.scheme}; solver {result.solver}; "
         f"{stats['seconds']:.3g} s",

@@ -3,14 +3,15 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from msll_large import _checks
 from msll_large._typing import Array
-from msll_large.results._report import summarise
+from msll_large.results._solution import Solution
+from msll_large.shooting._start import WarmStart
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -73,10 +74,24 @@ class FitResult:
     #: One dict for each iteration, the start included.
     history: list[dict[str, Any]]
     stats: dict[str, Any]
-    _solution: Any = field(default=None, init=False)
+    _solution: Solution | None = field(default=None, init=False)
+    # What the file of a loaded result says of its problem, so that saving it again loses nothing.
+    _stored_problem: dict[str, Any] | None = field(default=None, init=False)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_solution": self._solution and self._solution.portable()}
+    def _attach(
+        self, solution: Solution | None, stored_problem: dict[str, Any] | None = None
+    ) -> Self:
+        self._solution, self._stored_problem = solution, stored_problem
+        return self
+
+    def _per_experiment(self, name: str) -> list[Any]:
+        """A field marked (each) as a list, even if there is only one experiment."""
+        value = getattr(self, name)
+        return value if isinstance(value, list) else [value]
+
+    def _trajectory(self) -> WarmStart:
+        x0, times, nodes = map(self._per_experiment, ("x0", "node_times", "nodes"))
+        return WarmStart(x0, times, nodes, self.stats["rtol"])
 
     @property
     def params(self) -> dict[str, Any]:
@@ -111,7 +126,7 @@ class FitResult:
         with np.errstate(all="ignore"):
             return np.where(is_log, p * np.exp(reach / p), p + reach)
 
-    def _live(self) -> Any:
+    def _live(self) -> Solution:
         if self._solution is None:
             raise ValueError(
                 "this needs the model, which a stored result does not hold: use "
@@ -146,12 +161,14 @@ class FitResult:
                 raise _checks.unknown_name(name, "names", "a parameter", self.param_names)
         chosen = np.array([self.param_names.index(name) for name in names], int)
         missing = chosen[np.isnan(self.stderr[chosen])]
-        if len(missing) and self.solver == "matrix_free":
+        if len(missing) and self.history:  # a fit that never started has none
             self.stderr[missing] = np.sqrt(np.diag(self._live().parameter_covariance(missing)))
         return self.stderr[chosen]
 
     def summary(self) -> str:
         """A readable report."""
+        from msll_large.results._report import summarise
+
         return summarise(self)
 
     def __repr__(self) -> str:

@@ -1,1 +1,1 @@
-"""Multiple shooting: experiments, nodes, the Gauss-Newton search, and the result."""
+"""Multiple shooting: from unknowns and nodes to residuals, gaps and their derivatives."""

@@ -1,47 +1,57 @@
-"""The model's functions made ready for one fit, and the integrators that run them."""
+"""The user's functions made ready for a fit, and the flows that integrate them.
 
-from collections.abc import Callable
+Each function is traced once, when it is first asked for. So an engine stays the model that it was
+made from, whatever happens later to the globals that the functions read.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
-from msll_large._typing import Array, Indices, Mask
-from msll_large.integrate._integrator import Integrator
+from msll_large._policy import Policy
+from msll_large._typing import Array, Mask
+from msll_large.integrate.flow import Flow, Method, Work
 from msll_large.model._function import Function, guarded
-from msll_large.problem._inputs import Signal
+from msll_large.problem._inputs import Amount, Signal
 from msll_large.problem._setup import Setup
 
 
 class Engine:
-    """A linear Signal makes a parameter vary within a stretch. For those, p is extended by their
-    slopes and the stretch's start, from which the user's functions get the value at time t.
+    """For one thread at a time.
+
+    A linear Signal makes a parameter vary between breakpoints. For those *ramps*, p is extended by
+    their slopes and by the latest breakpoint, from which the functions get the value at time t.
     """
 
-    def __init__(self, setup: Setup, t: float, x: Array, p: Array) -> None:
-        self._setup, model = setup, setup.model
+    def __init__(self, setup: Setup, policy: Policy, t: float, x: Array, p: Array) -> None:
+        """The functions must be defined at (t, x, p)."""
+        self._setup, self._policy, model = setup, policy, setup.model
+        self._method = Method(setup.backend, setup.options.scheme, setup.threads)
         ramps = {
             setup.parameter_index(name, "conditions")
             for experiment in setup.experiments
             for name, value in experiment.conditions.items()
             if isinstance(value, Signal) and value.kind == "linear"
         }
-        self.ramps = np.array(sorted(ramps), np.int64)
-        self._padding = np.zeros(len(ramps) + 1 if ramps else 0)
+        self.ramps = sorted(ramps)
+        self._extension = np.zeros(len(ramps) + 1 if ramps else 0)
+        #: The parameters that are searched in some experiment.
         self.active: Mask = np.logical_or.reduce(~(setup.given | setup.fixed))
         self._point = t, x, self.extend(p)
-        self._active = np.concatenate([self.active, self._padding > 0])
+        self._extended_active = np.concatenate([self.active, self._extension > 0])
         self.dynamics = Function(
-            self._driven(model.rhs), "rhs", self._point, self._active,
+            self._driven(model.rhs), "rhs", self._point, self._extended_active,
             jac=model.jac and self._driven(model.jac), sparsity=model.sparsity,
         )  # fmt: skip
-        self._observers: dict[Any, Function] = {}
-        self._integrators: dict[tuple[Any, int], Integrator] = {}
+        self._functions: dict[Hashable, Function] = {}
+        self._flows: dict[tuple[Function | None, int], Flow] = {}
 
     def extend(self, p: Array) -> Array:
-        return np.concatenate([p, self._padding]) if len(self._padding) else p
+        return np.concatenate([p, self._extension]) if len(self._extension) else p
 
     def _driven(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        ramps, count = self.ramps, len(self.active)
+        ramps, count = np.array(self.ramps, np.int64), len(self.active)
         if not len(ramps):
             return function
 
@@ -52,50 +62,67 @@ class Engine:
 
         return driven
 
+    def function(self, key: Hashable, make: Callable[[], Function]) -> Function:
+        """The function that goes by `key`, made on first use."""
+        if key not in self._functions:
+            self._functions[key] = make()
+        return self._functions[key]
+
     def of_parameters(self, function: Callable[[Array], Any], name: str, p: Array) -> Function:
-        return Function(
-            lambda t, x, p: function(p),
-            name,
-            (0.0, np.zeros(0), p),
-            self.active,
-            usage=f"{name}(p)",
-        )
+        return self.function((name, id(function)), lambda: self._of_parameters(function, name, p))
+
+    def amounts(self, items: Sequence[Amount], name: str, p: Array) -> Function:
+        """One function of p for a list of numbers, parameter names and functions of p."""
+        indices = {i: self._setup.parameter_index(i, name) for i in items if isinstance(i, str)}
+
+        def values(p: Array) -> list[Any]:
+            return [
+                p[indices[i]] if isinstance(i, str) else i(p) if callable(i) else i for i in items
+            ]
+
+        key = name, *(i if isinstance(i, str | float) else ("object", id(i)) for i in items)
+        return self.function(key, lambda: self._of_parameters(values, name, p))
+
+    def _of_parameters(self, function: Callable[[Array], Any], name: str, p: Array) -> Function:
+        point, usage = (0.0, np.zeros(0), p), f"{name}(p)"
+        return Function(lambda t, x, p: function(p), name, point, self.active, usage=usage)
 
     def observer(self, sigma: Any, outputs: int) -> Function:
         """The outputs, followed by their standard deviations if `sigma` is a function."""
-        model, sigma = self._setup.model, sigma if callable(sigma) else None
-        if sigma not in self._observers:
-            observe = self._driven(model._observation())
-            custom = callable(model.observe) or sigma is not None
-
-            def both(t: float, x: Array, p: Array) -> Any:
-                spread = np.ravel(deviation(t, x, p)) * np.ones(outputs)
-                return np.concatenate([np.ravel(observe(t, x, p)), spread])
-
-            deviation = self._driven(sigma) if sigma else observe
-            with np.errstate(all="ignore"):
-                if sigma and len(guarded(deviation, "sigma")(*self._point)) not in (1, outputs):
-                    raise ValueError(f"sigma(t, x, p) must return one value, or {outputs}")
-            self._observers[sigma] = Function(
-                both if sigma else observe, "observe", self._point, self._active, trusted=not custom
-            )
-        found = self._observers[sigma].outputs - outputs * (sigma is not None)
+        sigma = sigma if callable(sigma) else None
+        observer = self.function(("observe", id(sigma)), lambda: self._observer(sigma, outputs))
+        found = observer.outputs if sigma is None else observer.outputs - outputs
         if found != outputs:
             raise ValueError(f"observe returns {found} values, but z has {outputs} columns")
-        return self._observers[sigma]
+        return observer
 
-    def integrator(self, observer: Function | None, columns: int) -> Integrator:
-        if (observer, columns) not in self._integrators:
-            setup = self._setup
-            self._integrators[observer, columns] = Integrator(
-                self.dynamics, observer, columns, setup.backend, setup.options.scheme, setup.threads
-            )
-        return self._integrators[observer, columns]
+    def _observer(self, sigma: Callable[..., Any] | None, outputs: int) -> Function:
+        model, point, active = self._setup.model, self._point, self._extended_active
+        observe = self._driven(model._observation())
+        if sigma is None:
+            return Function(observe, "observe", point, active, trusted=not callable(model.observe))
+        deviation = self._driven(sigma)
+        if len(guarded(deviation, "sigma")(*point)) not in (1, outputs):
+            raise ValueError(f"sigma(t, x, p) must return one value, or {outputs}")
 
-    def counts(self) -> Indices:
-        return sum((each.counts() for each in self._integrators.values()), np.zeros(6, np.int64))
+        def both(t: float, x: Array, p: Array) -> Any:
+            spread = np.ravel(deviation(t, x, p)) * np.ones(outputs)
+            return np.concatenate([np.ravel(observe(t, x, p)), spread])
+
+        return Function(both, "observe", point, active)
+
+    def flow(self, observer: Function | None, columns: int) -> Flow:
+        if (observer, columns) not in self._flows:
+            flow = Flow(self.dynamics, observer, columns, self._method, self._policy)
+            self._flows[observer, columns] = flow
+        return self._flows[observer, columns]
 
     @property
-    def backend_name(self) -> str:
-        integrators = list(self._integrators.values()) or [self.integrator(None, 1)]
-        return max(integrators, key=lambda each: each.counts()[4]).backend_name
+    def calls_python(self) -> bool:
+        """Whether some function is still called, and so would follow a change of its globals."""
+        return any(each.calls_python for each in (self.dynamics, *self._functions.values()))
+
+    @property
+    def work(self) -> Work:
+        """Of all flows so far."""
+        return Work.total(flow.work for flow in list(self._flows.values()) or [self.flow(None, 1)])

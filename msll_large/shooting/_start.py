@@ -1,126 +1,139 @@
-"""The first point of a search, and more nodes where they turn out to be needed."""
+"""The first point of a search."""
 
 import contextlib
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from msll_large._typing import Array
-from msll_large.integrate._integrator import Accuracy, IntegrationError
-from msll_large.shooting import _nodes
-from msll_large.shooting._problem import Point, Problem
-from msll_large.shooting._shot import BLOCKS, CARRIED, PROBES
+from msll_large.integrate.flow import NO_TIMES, Accuracy, IntegrationError
+from msll_large.problem._setup import Intervals
+from msll_large.shooting import _mesh
+from msll_large.shooting._guesses import guessed_states
+from msll_large.shooting._objective import Objective
+from msll_large.shooting._point import Point
+from msll_large.shooting._problem import ShootingProblem
+from msll_large.shooting._shot import Mesh
+from msll_large.shooting._sweeps import Sweeper, sweep_here
+from msll_large.shooting.jacobian._choice import choose_jacobian
 
-_MAX_REPAIRS = 60
-_MAX_HALVINGS = 6  # of one interval
-
-
-def starts_from_data(problem: Problem) -> bool:
-    """A few sensors on a large field cannot place its nodes; a simulation then does better."""
-    observed = problem.setup.model._observed
-    guessed = any(experiment.guess is not None for experiment in problem.setup.experiments)
-    well_measured = observed is not None and 4 * len(observed) >= problem.size
-    if problem.layout == PROBES and not problem.unknowns.is_state.any():  # relaxing would cost most
-        well_measured &= problem.setup.model_error is not None
-    return problem.layout == BLOCKS or well_measured or guessed
+_SAME_LENGTH = 1 - 1e-9
 
 
-def spread_nodes(problem: Problem, intervals: Any) -> None:
-    automatic = isinstance(intervals, str)
-    few = problem.layout == CARRIED or not starts_from_data(problem)
-    for shot in problem.shots:
-        count = _nodes.automatic_count(shot, few) if automatic else intervals
-        shot.place(_nodes.node_times(shot, count))
+class WarmStart(NamedTuple):
+    """Values from which a search of the same or a neighbouring problem can start."""
+
+    x0: list[Array]
+    node_times: list[Array]
+    nodes: list[Array]
+    rtol: float
+
+    @classmethod
+    def at(cls, point: Point) -> "WarmStart":
+        x0 = [piece.inputs.x0 for piece in point.pieces]
+        return cls(x0, point.node_times, point.nodes, point.rtol)
 
 
-def first_point(problem: Problem, intervals: Any, accuracy: Accuracy) -> Point:
-    """Place and start the nodes, once the layout is chosen.
+def resume(
+    objective: Objective, u: Array, warm: WarmStart, sweeper: Sweeper = sweep_here
+) -> tuple[ShootingProblem, Point]:
+    """The problem with those nodes, evaluated at u. Raises IntegrationError."""
+    jacobian = choose_jacobian(objective, max(map(len, warm.node_times)))
+    problem = ShootingProblem(jacobian, sweeper)
+    meshes = [shot.mesh(t) for shot, t in zip(objective.shots, warm.node_times, strict=True)]
+    nodes = [each.copy() for each in warm.nodes]
+    return problem, problem.rescaled(
+        problem.evaluate(u, meshes, nodes, objective.accuracy(warm.rtol))
+    )
 
-    An interval that blows up is split, unless it is the only one allowed; if that does not help,
-    the nodes come from a plain simulation.
+
+def first_meshes(problem: ShootingProblem, intervals: Intervals) -> list[Mesh]:
+    objective = problem.objective
+    simulated = problem.simulation_is_free or not problem.jacobian.starts_from_data
+    return [
+        _mesh.first_mesh(objective.policy, shot, intervals, simulated) for shot in objective.shots
+    ]
+
+
+def first_point(problem: ShootingProblem, intervals: Intervals) -> Point:
+    """At the objective's start. Raises IntegrationError.
+
+    An interval that blows up is split, unless it is the only one allowed. Nodes from the data and
+    nodes from a plain simulation each stand in for the other, if that fails.
     """
-    spread_nodes(problem, intervals)
-    single = not isinstance(intervals, str) and all(len(s.node_times) == 1 for s in problem.shots)
-    if single or not starts_from_data(problem):
-        try:
-            return simulated(problem, problem.start, accuracy)
-        except IntegrationError:
-            if single:
-                raise
-    placed = [shot.node_times for shot in problem.shots]
-    try:
-        return _drawn_to_data(problem, accuracy)
-    except IntegrationError:
-        reached = [shot.node_times for shot in problem.shots]
+    u, accuracy = problem.objective.start, problem.objective.first_accuracy
+    meshes = first_meshes(problem, intervals)
+    if not isinstance(intervals, str) and all(len(mesh.node_times) == 1 for mesh in meshes):
+        return problem.evaluate(u, meshes, None, accuracy)
+    if not problem.jacobian.starts_from_data:
         with contextlib.suppress(IntegrationError):
-            place(problem, placed)
-            return simulated(problem, problem.start, accuracy)
-        place(problem, reached)
+            return problem.evaluate(u, meshes, None, accuracy)
+        return _from_data(problem, meshes, accuracy)
+    try:
+        return _from_data(problem, meshes, accuracy)
+    except IntegrationError:
+        with contextlib.suppress(IntegrationError):
+            return problem.evaluate(u, meshes, None, accuracy)
         raise
 
 
-def place(problem: Problem, node_times: list[Array]) -> None:
-    for shot, times in zip(problem.shots, node_times, strict=True):
-        shot.place(times)
-
-
-def simulated(problem: Problem, u: Array, accuracy: Accuracy) -> Point:
-    nodes = [np.empty((len(shot.node_times), shot.size)) for shot in problem.shots]
-    return problem.evaluate(u, nodes, accuracy, follow=True)
-
-
-def _drawn_to_data(problem: Problem, accuracy: Accuracy) -> Point:
-    u, shots = problem.start, problem.shots
-
-    def values(e: int) -> Array:
+def _from_data(problem: ShootingProblem, meshes: list[Mesh], accuracy: Accuracy) -> Point:
+    objective, policy, meshes = problem.objective, problem.objective.policy, list(meshes)
+    nodes = [_node_values(problem, e, mesh, accuracy) for e, mesh in enumerate(meshes)]
+    shortest = [np.diff(mesh.edges).min() / 2**policy.max_halvings for mesh in meshes]
+    for _ in range(policy.max_repairs):
         try:
-            return _nodes.start_values(
-                problem.setup, shots[e], shots[e].inputs(u, accuracy), accuracy
-            )
+            return problem.evaluate(objective.start, meshes, nodes, accuracy)
         except IntegrationError as error:
-            error.experiment = e
-            raise
-
-    nodes = [values(e) for e in range(len(shots))]
-    shortest = [np.diff(np.append(s.node_times, s.end)).min() / 2**_MAX_HALVINGS for s in shots]
-    for _ in range(_MAX_REPAIRS):
-        try:
-            return problem.evaluate(u, nodes, accuracy)
-        except IntegrationError as error:
-            if error.interval < 0:
+            e, interval = error.failure.experiment, error.failure.interval
+            if e is None or interval is None:
                 raise
-            e, shot = error.experiment, shots[error.experiment]
-            lengths = np.diff(np.append(shot.node_times, shot.end))
-            if (
-                lengths[error.interval] < shortest[e]
-                or error.time == shot.node_times[error.interval]
-            ):
+            length = interval.end - interval.start
+            if length < shortest[e] or error.failure.time == interval.start:
                 raise
             # Others as long are likely to fail too, and are split along with it.
-            chosen = np.flatnonzero(lengths >= lengths[error.interval] * (1 - 1e-9))
-            shot.place(np.union1d(shot.node_times, _nodes.midpoints(shot, chosen)))
-            nodes[e] = values(e)
-    return problem.evaluate(u, nodes, accuracy)
+            shot, mesh = objective.shots[e], meshes[e]
+            chosen = np.flatnonzero(np.diff(mesh.edges) >= _SAME_LENGTH * length)
+            meshes[e] = shot.mesh(np.union1d(mesh.node_times, _mesh.midpoints(shot, mesh, chosen)))
+            nodes[e] = _node_values(problem, e, meshes[e], accuracy)
+    return problem.evaluate(objective.start, meshes, nodes, accuracy)
 
 
-def refine(problem: Problem, point: Point) -> Point:
-    """Split the intervals across which perturbations grow too much, on the present trajectory."""
-    nodes, placed = point.nodes, [shot.node_times for shot in problem.shots]
+def _node_values(problem: ShootingProblem, e: int, mesh: Mesh, accuracy: Accuracy) -> Array:
+    """Nodes from the data and the guess; the rest from a simulation drawn toward the data.
+
+    The simulation takes over each measurement as it passes. Where it fails, it starts again at
+    the next node.
+    """
+    setup, shot, columns = (
+        problem.objective.setup,
+        problem.objective.shots[e],
+        problem.jacobian.columns[e],
+    )
     try:
-        for e, (shot, piece) in enumerate(zip(problem.shots, point.pieces, strict=True)):
-            chosen = _nodes.overgrown(piece, problem.state_sizes)
-            if len(chosen) and len(nodes[e]) < 4 * len(shot.data.times):
-                new = _nodes.midpoints(shot, chosen)
-                schedule = shot.schedule_for(new[:0], new)
-                states = shot.sweep(piece.inputs, piece.nodes, point.accuracy, schedule).kept[
-                    :, :, 0
-                ]
-                order = np.argsort(np.concatenate([shot.node_times, new]))
-                nodes[e] = np.vstack([piece.nodes, states])[order]
-                shot.place(np.union1d(shot.node_times, new))
-        if all(shot.node_times is times for shot, times in zip(problem.shots, placed, strict=True)):
-            return point
-        return problem.evaluate(point.u, nodes, point.accuracy)
-    except IntegrationError:
-        place(problem, placed)
-        return point
+        inputs = shot.inputs(problem.objective.start, accuracy)
+    except IntegrationError as error:
+        raise error.changed(experiment=e) from error.__cause__
+    nodes = guessed_states(setup, shot.experiment, shot.data, mesh.node_times)
+    nodes[0] = inputs.x0
+    missing = np.isnan(nodes)
+    if not missing.any():
+        return nodes
+    fallback, data = np.where(missing, inputs.x0, nodes), shot.data
+    simulated = fallback.copy()
+    task = shot.task(columns, inputs, simulated, simulate=True).without_derivatives()
+    if setup.model._observed is not None:
+        targets = np.full((len(data.times), data.outputs), np.nan)
+        targets[data.time_index, data.output] = data.measured
+        task = task._replace(nudged=setup.model._observed.astype(np.int64), targets=targets)
+    schedule, first = shot.schedule(mesh.node_times, data.times, NO_TIMES), 0
+    while first < len(nodes):
+        try:
+            shot.flow(columns).run(schedule, task, accuracy, intervals=range(first, len(nodes)))
+            break
+        except IntegrationError as error:
+            assert error.failure.interval is not None
+            failed = error.failure.interval.number
+            simulated[failed] = fallback[failed]
+            first = failed + 1
+    return np.where(missing, simulated, nodes)

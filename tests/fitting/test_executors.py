@@ -11,6 +11,7 @@ from study_problems import assert_identical, assert_same_fits, growth
 import msll_large as ms
 from msll_large import _executors
 from msll_large.expm import _backends
+from msll_large.problem._setup import Setup
 
 BOX = {"r": (0.1, 3), "K": (2, 30)}
 DATA = [growth(seed, r=0.6 + 0.1 * seed) for seed in range(5)]
@@ -140,8 +141,8 @@ def test_the_problem_is_sent_once_to_each_worker(monkeypatch):
 
 
 def test_quick_items_travel_in_batches_and_each_comes_back_once():
-    executor = Forgetful()
-    found = list(_executors.Pool(executor, lambda item: item**2).run(range(1000)))
+    executor, setup = Forgetful(), Setup(closure_model(), DATA[0], [1, 10])
+    found = list(_executors.Pool(executor, lambda item: item**2, setup).run(range(1000)))
     assert sorted(found) == [(item, item**2) for item in range(1000)]
     assert len(executor.with_problem) < 50
 

@@ -4,7 +4,7 @@ from scipy import integrate, special, stats
 from study_problems import LINE, LOGISTIC, growth
 
 import msll_large as ms
-from msll_large.inference._bootstrap import noise_sources
+from msll_large.inference._bootstrap import DataSource
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*residuals:msll_large.FitWarning")
 TWO_LINES = ms.Model(lambda t, x, p: p, 2, 2)
@@ -16,8 +16,8 @@ def drawn_errors(count=4000, **keywords):
     exact = 5 + np.outer(T, [1.0, 2.0])
     exact[2, 1] = keywords.pop("last", exact[2, 1])
     result = ms.fit(TWO_LINES, ms.Experiment(T, exact, x0=[5, 5], **keywords), [1.1, 2.1])
-    source, random = noise_sources(result)[0], np.random.default_rng(0)
-    return np.array([source.draw(random) for _ in range(count)]), exact
+    source, random = DataSource(result), np.random.default_rng(0)
+    return np.array([source.draw(0, random) for _ in range(count)]), exact
 
 
 def test_the_spread_is_that_of_generalised_least_squares():

@@ -26,7 +26,7 @@ def interrupt_at(iteration):
 
 
 def count_fits(monkeypatch, module, interrupt_after=None):
-    calls, solve = [], sys.modules["msll_large.shooting._solve"].solve
+    calls, solve = [], sys.modules["msll_large.fitting._solve"].solve
 
     def counted(*arguments, **keywords):
         if len(calls) == interrupt_after:
@@ -213,3 +213,19 @@ def test_checkpoints_of_version_1_resume(tmp_path, monkeypatch):
     found = ms.profile(stored, "slope", checkpoint=tmp_path / "profile-v1.msll")
     reach = np.sqrt(0.099 / 10 * np.expm1(3.841459 / 5))
     np.testing.assert_allclose(found.interval, [1.99 - reach, 1.99 + reach], atol=1e-3)
+
+
+SWING = ms.Model(lambda t, x, p: [x[1], -p[0] * x[0] - p[1] * x[1]], 2, ["k", "c"], observe=0)
+SWING_T = np.arange(40) / 2
+SWING_Z = np.round(np.exp(-0.05 * SWING_T) * np.cos(2 * SWING_T) + 0.03 * np.sin(SWING_T**2), 2)
+
+
+@pytest.mark.parametrize(("name", "iterations"), [("relaxed", 1), ("exact", 8)])
+def test_version_1_resumes_in_the_middle_of_either_stage(name, iterations, tmp_path):
+    """With 13 intervals, and noise estimates among what is stored."""
+    path, seen = shutil.copy(STORED / f"fit-{name}-v1.msll", tmp_path), []
+    data = ms.Experiment(SWING_T, SWING_Z, noise=ms.Noise(correlation_time=0.2))
+    result = ms.fit(SWING, data, [1.0, 1.0], checkpoint=path, callback=seen.append)
+    assert result.success and seen[0]["iteration"] == iterations + 1
+    assert np.isinf(result.history[iterations]["gap_weight"]) == (name == "exact")
+    assert (abs(result.p - [4.0025, 0.1]) < 3 * result.stderr).all()

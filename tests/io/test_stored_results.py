@@ -37,7 +37,10 @@ def rewritten(path, **changes):
 
 
 def test_the_format_holds_every_field():
-    public = {field.name for field in dataclasses.fields(ms.FitResult)} - {"_solution"}
+    public = {field.name for field in dataclasses.fields(ms.FitResult)} - {
+        "_solution",
+        "_stored_problem",
+    }
     assert set(_records.FIELDS) == public
 
 

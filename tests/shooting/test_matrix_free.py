@@ -8,7 +8,8 @@ from scipy.integrate import solve_ivp
 
 import msll_large as ms
 from benchmarks import fields, ours, workloads
-from msll_large.shooting import _shot, _tangent
+from msll_large.integrate import _recording
+from msll_large.shooting.jacobian import _matrix_free
 
 
 def assert_same_fit(found, direct, errors=True):
@@ -82,7 +83,7 @@ def test_a_chaotic_lattice_gives_the_direct_answer(case):
     )  # fmt: skip
     assert_same_fit(found, direct)
     assert found.at_bound == direct.at_bound
-    assert found._solution.search.system._chain is not None
+    assert found._solution.uncertainty().problem.jacobian._chain is not None
 
 
 def test_two_chaotic_lattices_share_their_parameters():
@@ -91,7 +92,7 @@ def test_two_chaotic_lattices_share_their_parameters():
     options = {"local": ["p0"], "intervals": 2, "tol": 0.005, "rtol": 1e-6}
     found = ms.fit(model, data, runs[0].p_start, solver="matrix_free", **options)
     assert_same_fit(found, ms.fit(model, data, runs[0].p_start, solver="block_qr", **options))
-    assert found._solution.search.system._chain is not None
+    assert found._solution.uncertainty().problem.jacobian._chain is not None
 
 
 @pytest.mark.parametrize("memory", ["ample", "no path", "nothing held"])
@@ -100,9 +101,9 @@ def test_two_chaotic_lattices_share_their_parameters():
 def test_sweeps_are_the_jacobian_and_its_transpose(diffusivity, scheme, memory, monkeypatch):
     """On a grid with stray links and a dense output, so that every kind of entry occurs."""
     if memory != "ample":
-        monkeypatch.setattr(_shot, "_PATH_BYTES", 2000)
+        monkeypatch.setattr(_matrix_free, "_PATH_BYTES", 2000)
     if memory == "nothing held":
-        monkeypatch.setattr(_tangent, "_MAX_HELD", 0)
+        monkeypatch.setattr(_recording, "_MAX_HELD", 0)
     size, random, t = 37, np.random.default_rng(0), np.linspace(0, 1, 26)
     grid, links = laplacian(size), sp.random_array((size, size), density=0.02, rng=0).tocsr()
 
@@ -123,13 +124,14 @@ def test_sweeps_are_the_jacobian_and_its_transpose(diffusivity, scheme, memory, 
             model, data, truth[:3],
             solver="matrix_free", intervals=1, scheme=scheme, tol=1e-9, **options,
         )  # fmt: skip
-    system, direction = result._solution.search.system, truth * random.standard_normal(len(truth))
-    change = system._forward(direction)[0]
+    system = result._solution.uncertainty().covariance._linearization._products
+    direction = truth * random.standard_normal(len(truth))
+    change = system.forward(direction)[0]
     expected = (outputs(truth + 1e-4 * direction) - outputs(truth - 1e-4 * direction)) / 2e-4
     assert np.linalg.norm(change - expected) < 1e-3 * np.linalg.norm(expected)
     loads = random.standard_normal(len(change))
-    assert system._backward(loads) @ direction == pytest.approx(loads @ change, rel=1e-4)
-    mild = system._tangents[0]._record(0).mild
+    assert system.backward(loads) @ direction == pytest.approx(loads @ change, rel=1e-4)
+    mild = system._recordings[0]._linearize(0).mild
     assert mild.all() if diffusivity < 1 else not mild.all()
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from msll_large import _checks
 from msll_large._extras import require
 from msll_large._typing import Array
+from msll_large.fitting._evaluation import Evaluation, evaluate
 from msll_large.model._model import Model
 from msll_large.problem._experiment import Experiment
 from msll_large.problem._setup import Options, Setup
 from msll_large.results._result import FitResult
-from msll_large.shooting._linearise import Evaluator, Linearisation
 
 
 def read_petab(yaml_path: str | os.PathLike[str]) -> "PetabProblem":
@@ -167,10 +167,9 @@ class PetabProblem:
 
     def _evaluate(
         self, values: dict[str, float], rtol: float, by: Any = (), log: Any = ()
-    ) -> Linearisation:
+    ) -> Evaluation:
         options = Options(fixed=[name for name in values if name not in by], log=log, rtol=rtol)
-        evaluator = Evaluator(Setup(self.model, self.experiments, values, options))
-        return evaluator(evaluator.problem.start, rtol)
+        return evaluate(Setup(self.model, self.experiments, values, options), rtol)
 
     def _require_known_switches(self, searched: Any) -> None:
         if moving := [name for name in self._timing if name in searched]:

@@ -1,0 +1,1 @@
+"""Whole fits: the starts that are tried, and the search from each."""

@@ -1,0 +1,258 @@
+"""Step control: the size and the scheme of each step, up to the next stop.
+
+The *reach* of a step is |hJ|. Under "auto", steps are by lldp45 until their reach is more than that
+is stable for, and by exprb43 beyond.
+"""
+
+import math
+
+import numpy as np
+
+from msll_large._native.callback import call
+from msll_large._native.jit import inlined, subroutine
+from msll_large._native.lanes import lane, largest, load
+from msll_large._native.runs import add_scaled, copy
+from msll_large._typing import Array
+from msll_large.expm import _action
+from msll_large.expm._action import Action
+from msll_large.integrate._norm import error_norm, set_weights
+from msll_large.integrate._stepper import (
+    ERROR,
+    NEXT,
+    RATE,
+    F,
+    Stepper,
+    Z,
+    block,
+    evaluation_work,
+    rate,
+)
+from msll_large.integrate.schemes import _table
+from msll_large.integrate.schemes._table import AUTO, EXPRB43, LLDP45, PROPERTIES
+from msll_large.model._program import FREEZE
+
+DONE, NOT_FINITE, STEP_TOO_SMALL, TOO_MANY_STEPS, WANTS_FACTOR = range(5)
+
+_SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.9, 0.2, 6.0
+_STRETCH = 1.08  # a step may grow by this much to reach a stop
+_CUT_SHORT = 0.3  # of its proposal: a step so shortened by a stop says little of the next
+_STIFF = 2.5  # the reach from which lldp45 is held back by stability
+_SUSPECT = 0.3  # the reach from which stiffness may already be what limits its accuracy
+_FIRST_PATIENCE, _PATIENCE = 3, 16  # steps to stay with lldp45 before exprb43 is tried (again)
+_MAX_REJECTIONS = 50
+_WILD_ERROR = 1e3
+_MAX_STAGES = 6  # evaluations of the model in a step
+# The shortest steps: the first as a share of the way to the next stop, and of the time; and any.
+_FIRST_OF_DISTANCE, _FIRST_OF_TIME, _LEAST_OF_TIME = 1e-6, 1e-12, 1e-15
+_AT_REST = 1e-90
+_ROUNDING = 1 + 1e-9
+
+
+@inlined
+def _linearize(stepper: Stepper, action: Action) -> bool:
+    """Find F and freeze J at the present point."""
+    program, rates = stepper.program, block(stepper.work, F)
+    if stepper.clock.has_rate:
+        copy(rates, block(stepper.work, RATE))
+    elif not rate(stepper, 0.0, block(stepper.work, Z), rates):
+        return False
+    stepper.clock.has_rate = False
+    if program.product:
+        call(program.callback, FREEZE, 0, 0)
+    for entry in range(np.uint64(len(action.matrix.values))):
+        action.matrix.values[entry] = program.slots[program.by_state.slots[entry]]
+    nan_if_infinite = 0.0 * load(rates, 0)
+    for row in range(len(rates)):
+        nan_if_infinite += 0.0 * load(rates, row)
+    return largest(nan_if_infinite) == 0.0
+
+
+@inlined
+def _first_step(stepper: Stepper, distance: float, radius: float) -> float:
+    """A share of the time in which the state or a perturbation changes by its size."""
+    state, rates = block(stepper.work, Z), block(stepper.work, F)
+    size = speed = 0.0
+    for i in range(stepper.size):
+        size = max(size, abs(lane(load(state, i), 0)))
+        speed = max(speed, abs(lane(load(rates, i), 0)))
+    h = 2.0 / radius
+    if size > 0.0 and speed > 0.0:
+        h = min(h, max(size / speed, _FIRST_OF_DISTANCE * distance))
+    h = min(stepper.control.max_step, stepper.control.safe_share * h)
+    return max(h, _FIRST_OF_TIME * abs(stepper.clock.time))
+
+
+@inlined
+def _leaves_rest(stepper: Stepper, h: float) -> bool:
+    """From zero with zero speed, the state rises as a power of h, and its relative error does not
+    fall with h. But a step this short is negligible beside what follows.
+    """
+    state, rates = block(stepper.work, Z), block(stepper.work, F)
+    if h > 0.1 * math.sqrt(stepper.norm.tolerances.rtol) * stepper.control.max_step:
+        return False
+    at_rest = True
+    for i in range(stepper.size):
+        at_rest &= state[i, 0] == 0.0 and not abs(rates[i, 0]) > _AT_REST
+    return at_rest
+
+
+@inlined
+def _scheme_for(stepper: Stepper, action: Action, reach: float) -> int:
+    if stepper.scheme != AUTO:
+        return stepper.scheme
+    if action.matrix.product or (reach > _STIFF and stepper.clock.patience <= 0):
+        return EXPRB43
+    return LLDP45
+
+
+@inlined
+def _sensitivity_rtol(stepper: Stepper, scheme: int) -> float:
+    rtol, power = stepper.norm.tolerances.sensitivity_rtol, PROPERTIES[scheme].sensitivity_power
+    return rtol if power == 1.0 else rtol**power
+
+
+@inlined
+def _weigh_ahead(stepper: Stepper, h: float, accepted: bool, sensitivity_rtol: float) -> None:
+    """Set the weights from an Euler step, where there is no trial to set them from."""
+    state, ahead = block(stepper.work, Z), block(stepper.work, NEXT)
+    add_scaled(ahead, state, h, block(stepper.work, F))
+    set_weights(stepper.norm, state, ahead, accepted, sensitivity_rtol)
+
+
+@inlined
+def _target(stepper: Stepper, stops: Array, radius: float) -> float:
+    """The last of the stops within reach of the proposed step; or else the first."""
+    # A datum may weigh a state that has decayed far more than the error norm does.
+    safe = 0.99 * _STIFF * stepper.control.safe_share / radius
+    furthest, count = min(stepper.clock.proposal, safe), 1
+    while count < len(stops) and stops[count] - stepper.clock.time <= furthest:
+        count += 1
+    return stops[count - 1]
+
+
+@inlined
+def _step_size(stepper: Stepper, distance: float, may_stretch: bool) -> float:
+    """Near the proposal, such that equal steps cover the distance."""
+    fixed, proposal = stepper.control.fixed_step, stepper.clock.proposal
+    if fixed:
+        return distance if distance < _ROUNDING * fixed else fixed
+    return distance / np.ceil(distance / (_STRETCH * proposal if may_stretch else proposal))
+
+
+@inlined
+def _error_of_step(
+    stepper: Stepper, action: Action, scheme: int, h: float, is_first: bool
+) -> float:
+    """Try a step, for which the backend is prepared. Infinite if it failed."""
+    if not _table.step(scheme, stepper, action, h):
+        return np.inf
+    work = stepper.work
+    set_weights(
+        stepper.norm,
+        block(work, Z),
+        block(work, NEXT),
+        is_first,
+        _sensitivity_rtol(stepper, scheme),
+    )
+    error = error_norm(stepper.norm, block(work, ERROR))
+    return 1.0 if 1.0 < error < np.inf and _leaves_rest(stepper, h) else error
+
+
+@inlined
+def _next_proposal(proposal: float, scheme: int, h: float, error: float, rejections: int) -> float:
+    factor = _SAFETY * math.pow(error + 1e-30, -1.0 / PROPERTIES[scheme].error_power)
+    wanted = h * max(factor, _MIN_FACTOR)
+    if not error <= 1.0:
+        return wanted
+    wanted = min(wanted, h if rejections else max(_MAX_FACTOR * h, proposal))
+    return max(wanted, proposal) if h < _CUT_SHORT * proposal else wanted
+
+
+@inlined
+def _probe_stiffness(stepper: Stepper, distance: float, radius: float) -> float:
+    """Now and then, propose a stiff step for a suspect one. Returns the one replaced, or 0."""
+    clock, proposal = stepper.clock, stepper.clock.proposal
+    is_due = stepper.scheme == AUTO and not stepper.control.fixed_step and clock.patience <= 0
+    if is_due and _SUSPECT < proposal * radius < _STIFF and distance * radius > 2 * _STIFF:
+        clock.proposal = 2 * _STIFF / radius
+        return proposal
+    return 0.0
+
+
+@subroutine
+def advance(stepper: Stepper, action: Action, stops: Array, steps: Array) -> int:
+    """Take steps until stops[0], noting each in `steps` (see Path) while that has room.
+
+    The last may go on to one of the other `stops`, which dense output then serves.
+    """
+    clock, counts, fixed = stepper.clock, stepper.counts, stepper.control.fixed_step
+    while clock.time < stops[0]:
+        target, distance = stops[0], stops[0] - clock.time
+        if not _linearize(stepper, action):
+            return NOT_FINITE
+        radius = _action.measure(action, min(fixed or clock.proposal or distance, distance))
+        if not radius < np.inf:
+            return NOT_FINITE
+        if not clock.proposal:
+            clock.patience = 0 if fixed else _FIRST_PATIENCE
+            clock.proposal = fixed or _first_step(stepper, distance, radius)
+            _weigh_ahead(
+                stepper,
+                min(clock.proposal, distance),
+                True,
+                stepper.norm.tolerances.sensitivity_rtol,
+            )
+        explicit_proposal = _probe_stiffness(stepper, distance, radius)
+
+        h, scheme = 0.0, AUTO
+        for rejections in range(_MAX_REJECTIONS + 2):
+            _action.allow_interrupt(
+                action, _MAX_STAGES * evaluation_work(stepper.program, stepper.panels)
+            )
+            clock.steps_left -= 1
+            if clock.steps_left < 0:
+                return TOO_MANY_STEPS
+            if rejections > _MAX_REJECTIONS or clock.proposal < _LEAST_OF_TIME * abs(clock.time):
+                return STEP_TOO_SMALL
+            target = _target(stepper, stops, radius)
+            distance = target - clock.time
+            h = _step_size(stepper, distance, not rejections)
+            scheme = _scheme_for(stepper, action, h * radius)
+            status = _action.prepare(action, h, PROPERTIES[scheme].highest_phi)
+            if status == _action.WANTS_FACTOR:
+                return WANTS_FACTOR
+            error = np.inf
+            if status == _action.READY:
+                error = _error_of_step(stepper, action, scheme, h, not rejections)
+            if fixed:
+                if error == np.inf:
+                    return NOT_FINITE
+                break
+
+            wanted = _next_proposal(clock.proposal, scheme, h, error, rejections)
+            if error > 1.0:
+                counts.rejected_steps += 1
+                if error >= _WILD_ERROR:  # such a trial is to leave no trace in the weights
+                    _weigh_ahead(
+                        stepper, wanted / _WILD_ERROR, False, _sensitivity_rtol(stepper, scheme)
+                    )
+                if scheme == EXPRB43 and wanted * radius < _STIFF:
+                    clock.patience = _PATIENCE
+                    wanted = explicit_proposal or wanted
+            clock.proposal = min(wanted, stepper.control.max_step)
+            if error <= 1.0:
+                break
+
+        end = target if h == distance else clock.time + h
+        if counts.steps < len(steps):
+            steps[counts.steps, 0] = end
+            if not _table.middle_and_end(scheme, stepper, action, h, steps[counts.steps, 1:]):
+                return NOT_FINITE
+        copy(block(stepper.work, Z), block(stepper.work, NEXT))
+        clock.time = end
+        clock.has_rate = PROPERTIES[scheme].leaves_rate
+        clock.patience -= 1
+        counts.steps += 1
+        if scheme == EXPRB43:
+            counts.stiff_steps += 1
+    return DONE

@@ -1,0 +1,38 @@
+"""All that the upper layers use of `integrate`. It is not part of the public interface."""
+
+from msll_large.integrate._accuracy import (
+    Accuracy,
+    absolute_tolerances,
+    relative_tolerance,
+    typical_sizes,
+)
+from msll_large.integrate._flow import Flow, Method, Path, Task, jacobian_matrix
+from msll_large.integrate._outcome import Failure, IntegrationError, Work
+from msll_large.integrate._recording import Recording
+from msll_large.integrate._schedule import NO_TIMES, Schedule, build_schedule, stretch_starts
+from msll_large.integrate._sweep import CHAINED, FOLLOW, SEPARATE
+from msll_large.integrate.schemes._table import SCHEMES
+
+__all__ = [
+    "CHAINED",
+    "FOLLOW",
+    "NO_TIMES",
+    "SCHEMES",
+    "SEPARATE",
+    "Accuracy",
+    "Failure",
+    "Flow",
+    "IntegrationError",
+    "Method",
+    "Path",
+    "Recording",
+    "Schedule",
+    "Task",
+    "Work",
+    "absolute_tolerances",
+    "build_schedule",
+    "jacobian_matrix",
+    "relative_tolerance",
+    "stretch_starts",
+    "typical_sizes",
+]

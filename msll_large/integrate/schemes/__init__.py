@@ -1,0 +1,1 @@
+"""The schemes. `_table` lists them, and is the only way in for step control."""

@@ -1,0 +1,1 @@
+"""From predictions to weighted residuals: one class for each kind of noise."""

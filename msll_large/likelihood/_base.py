@@ -1,0 +1,169 @@
+"""What every kind of noise offers, and the scale that all of them have.
+
+A likelihood is an immutable value. It covers the experiments that share one description of their
+noise. What is estimated of that noise is not among the search's unknowns: between iterations,
+`estimate` returns another likelihood, with those parameters at their likeliest values.
+"""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from msll_large._typing import Array, Indices
+from msll_large.likelihood._errors import Errors
+from msll_large.likelihood._rows import Rows
+from msll_large.problem._data import Data
+from msll_large.problem._experiment import Experiment
+
+#: Of any iteration for the noise's own parameters.
+MAX_ESTIMATION_TURNS = 200
+# The first guess of an estimated scale, and its least value, as shares of the data's size.
+_FIRST_SCALE, _LEAST_SCALE = 0.1, 1e-12
+
+
+class NoiseParameters(NamedTuple):
+    scale: Array  # for each output; it multiplies the given sigma of each datum, or 1
+    correlation: Array | None = None  # between the outputs
+    time: float | None = None  # over which errors are correlated
+
+
+class Likelihood(ABC):
+    """`e` is always the index of an experiment among those of the whole fit."""
+
+    def __init__(self, experiment: Experiment, data: Mapping[int, Data]) -> None:
+        """`experiment` is any of those whose `data` it covers."""
+        noise, sigma = experiment.noise, experiment.sigma
+        self.data, self.description = data, noise
+        self.outputs = experiment._table.shape[1]
+        self.count = sum(len(each.z) for each in data.values())
+        self.per_output = isinstance(sigma, str) or isinstance(noise.covariance, str)
+        self.learns_scale = self.per_output or (sigma is None and noise.covariance is None)
+        self.parameters = NoiseParameters(np.ones(self.outputs))
+        self.least_scale = np.zeros(self.outputs)
+        self._weights: dict[int, Array] = {}
+        if self.learns_scale:
+            size = np.sqrt(self._means({e: each.z**2 for e, each in data.items()}))
+            size = np.where((size > 0) & (noise.kind == "normal"), size, 1.0)
+            self.parameters = NoiseParameters(_FIRST_SCALE * size)
+            self.least_scale = _LEAST_SCALE * size
+
+    @abstractmethod
+    def rows(self, e: int, errors: Errors, information: bool = False) -> Rows:
+        """With `information`, derivatives are weighted as the covariance needs them."""
+
+    @abstractmethod
+    def log_density(self, e: int, errors: Errors) -> float: ...
+
+    @abstractmethod
+    def estimate(self, errors: Mapping[int, Errors]) -> Self:
+        """The likelihood whose estimated parameters are the likeliest for these errors."""
+
+    @abstractmethod
+    def _draw_errors(self, e: int, t: Array, sigma: Array, random: np.random.Generator) -> Array:
+        """A table of errors, with a row for each of the times `t`."""
+
+    @property
+    @abstractmethod
+    def keeps_proportions(self) -> bool:
+        """Whether the weights of the data keep their ratios, whatever the estimates."""
+
+    @property
+    def learns_time(self) -> bool:
+        return False
+
+    @property
+    def parameter_count(self) -> int:
+        """How many parameters are estimated."""
+        return len(self.scale_groups)
+
+    @property
+    def scale_groups(self) -> list[Indices]:
+        """For each scale that is estimated, the outputs that share it."""
+        if not self.learns_scale:
+            return []
+        if not self.per_output:
+            return [np.arange(self.outputs)]
+        measured = np.unique(np.concatenate([each.output for each in self.data.values()]))
+        return list(measured[:, None])
+
+    def with_parameters(self, parameters: NoiseParameters) -> Self:
+        changed = copy.copy(self)
+        changed.parameters, changed._weights = parameters, {}
+        return changed
+
+    def with_scale(self, scale: Array) -> Self:
+        return self.with_parameters(self.parameters._replace(scale=scale))
+
+    def fixed_at(self, scale: Array) -> Self:
+        """With this scale as if it had been given."""
+        fixed = self.with_scale(scale)
+        fixed.learns_scale = False
+        return fixed
+
+    def weights(self, e: int, errors: Errors | None = None) -> Array:
+        """One over each datum's standard deviation; without `errors`, over its constant factor."""
+        if e not in self._weights:
+            data = self.data[e]
+            self._weights[e] = 1.0 / (self.parameters.scale[data.output] * data.sigma)
+        if errors is None or errors.spread is None:
+            return self._weights[e]
+        return self._weights[e] / np.abs(errors.spread[:, 0])
+
+    def draw(
+        self, e: int, t: Array, fitted: Array, sigma: Array, random: np.random.Generator
+    ) -> Array:
+        """Data around `fitted`, which is shaped like z. `sigma` is as a result reports it."""
+        table = len(t), self.outputs
+        sigma = sigma.reshape(table) if sigma.size == fitted.size else sigma
+        errors = self._draw_errors(e, t, sigma, random).reshape(fitted.shape)
+        if self.description.kind == "normal":
+            return fitted + errors
+        return fitted * (np.exp(errors) if self.description.kind == "lognormal" else 1 + errors)
+
+    def reported_sigma(self, e: int, given: Any, errors: Errors) -> float | Array:
+        """An experiment's sigma, in the form in which it was `given`."""
+        scale = self.parameters.scale
+        if callable(given) and errors.spread is not None:
+            return self.data[e].as_table(errors.spread[:, 0])
+        if isinstance(given, np.ndarray):
+            return given.copy() if given.ndim else float(given)
+        if self.per_output or self.parameters.correlation is not None:
+            return scale.copy()
+        return float(scale[0])
+
+    def describe(self) -> dict[str, Any]:
+        """An entry of `FitResult.noise`."""
+        scale, correlation, time = self.parameters
+        return {
+            "experiments": list(self.data),
+            "kind": self.description.kind,
+            "loss": self.description.loss,
+            "estimated": self.learns_scale,
+            "covariance": None if correlation is None else correlation * np.outer(scale, scale),
+            "correlation_time": time,
+        }
+
+    def as_described(self, description: Mapping[str, Any]) -> Self:
+        """With the correlations of an entry of `FitResult.noise`."""
+        return self
+
+    def _log_normaliser(self, e: int, weights: Array, mass: float) -> float:
+        """Of the density of z itself, also where the errors are those of log z."""
+        data = self.data[e]
+        stretch = data.z.sum() if data.logarithmic else 0.0
+        return float(len(data.z) * np.log(mass) - np.log(weights).sum() + stretch)
+
+    def _scale_for(self, squares: Mapping[int, Array]) -> Array:
+        return np.maximum(np.sqrt(self._means(squares)), self.least_scale)
+
+    def _means(self, values: Mapping[int, Array]) -> Array:
+        """The mean of per-datum values over each output, or over all if they share a scale."""
+        if not self.per_output:
+            return np.full(self.outputs, sum(each.sum() for each in values.values()) / self.count)
+        output = np.concatenate([self.data[e].output for e in values])
+        sums = np.bincount(output, np.concatenate(list(values.values())), self.outputs)
+        counts = np.bincount(output, minlength=self.outputs)
+        return np.where(counts, sums / np.maximum(counts, 1), 1.0)

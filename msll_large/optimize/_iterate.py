@@ -1,0 +1,67 @@
+"""All that a search knows between two iterations. Each part is an immutable value."""
+
+import math
+from typing import Generic, NamedTuple
+
+from msll_large._policy import Policy
+from msll_large._typing import Array, Mask
+from msll_large.optimize._interfaces import P, Precision, Step
+from msll_large.optimize._region import Region
+
+_PAST_ALL_STAGES = 99
+
+
+class Stage(NamedTuple):
+    """Which relaxed stage the search is in. Past the last of them, continuity is enforced."""
+
+    number: int
+    iterations: int = 0
+    first_estimate: Array | None = None  # u at the end of the first stage
+
+
+class Progress(NamedTuple):
+    iterations: int = 0
+    last_length: float = math.inf  # of the latest step under the final continuity
+    last_prediction: float = math.inf  # the reduction that was predicted of it
+    stalls: int = 0  # steps in a row that gained next to nothing
+    ever_met: Mask | None = None  # the constraints that have held at some point
+
+
+class Move(NamedTuple):
+    """The step that led to an iterate, as the history shows it."""
+
+    length: float
+    fraction: float
+    gap_weight: float
+
+
+class Ending(NamedTuple):
+    status: str
+    detail: str = ""
+    step: Step | None = None  # the one that showed convergence or infeasibility
+    unmet: Array | None = None  # the shortfalls of the constraints that are to blame
+
+
+class Iterate(NamedTuple, Generic[P]):
+    point: P
+    precision: Precision
+    region: Region
+    stage: Stage
+    progress: Progress = Progress()
+    move: Move | None = None
+    ending: Ending | None = None
+
+    def ended(self, ending: Ending) -> "Iterate[P]":
+        return self._replace(ending=ending)
+
+
+def cold_start(point: P, policy: Policy, stage: int, iterations: int = 0) -> Iterate[P]:
+    """`iterations` have been spent on earlier attempts."""
+    region = Region(policy.first_damping)
+    return Iterate(point, Precision(point.rtol), region, Stage(stage), Progress(iterations))
+
+
+def warm_start(point: P, policy: Policy) -> Iterate[P]:
+    """From near an optimum, where the relaxed stages are not needed."""
+    region = Region(policy.warm_damping)
+    return Iterate(point, Precision(point.rtol), region, Stage(_PAST_ALL_STAGES))

@@ -1,0 +1,186 @@
+"""How a fit ended, in words: a failure's cause and what to try, and doubts about a success."""
+
+import math
+
+import numpy as np
+
+from msll_large import _checks
+from msll_large.linalg._vectors import dot, squared
+from msll_large.optimize._iterate import Ending
+from msll_large.results._uncertainty import Uncertainty
+from msll_large.shooting._objective import Objective
+from msll_large.shooting._point import Point
+from msll_large.shooting._problem import ShootingProblem
+
+_CAUSES = {
+    "max_iter": "The fit had not converged after max_iter = {iterations} iterations.",
+    "stalled": "After {iterations} iterations no step improves the fit, but it is no optimum.",
+    "singular": "After {iterations} iterations the step could not be solved for: {detail}.",
+    "stopped": "The callback stopped the fit after {iterations} iterations.",
+    "flat": "The fit could not leave its start, as no unknown has any effect there.",
+}
+_VISIBLE_GAP = 1e-6  # of a state's size
+_MEMBER_SHARE = 1e-3  # of an undetermined direction
+_LISTED_COMBINATIONS = 5
+_SWITCH_PROBE = 1e-3
+_CHANCE = 6.0  # standard deviations of a mean square
+# A correlation in time is judged from so many sample times, and pairs of neighbours, on; and only
+# in residuals over this share of the data, and this multiple of rtol.
+_LEAST_TIMES, _LEAST_PAIRS = 8, 19
+_LEAST_RESIDUAL, _INTEGRATION_ERROR = 1e-5, 30.0
+
+
+class FitWarning(UserWarning):
+    """A fit did not converge, or its result should not be taken at face value."""
+
+
+def message(problem: ShootingProblem, point: Point, ending: Ending, iterations: int) -> str:
+    if ending.status == "converged":
+        return f"Converged in {iterations} iterations."
+    unmet = ""
+    if ending.unmet is not None:
+        pairs = zip(point.constraint_names, ending.unmet, strict=True)
+        missed = [f"{name} (by {abs(by):.3g})" for name, by in pairs if by]
+        unmet = f" Not met: {_checks.listed(missed)}."
+    if ending.status == "infeasible":
+        return (
+            f"The constraints are infeasible here, with the model and the bounds.{unmet} Check "
+            "their signs (ineq means fun >= 0), loosen them, or start elsewhere."
+        )
+    cause = _CAUSES[ending.status].format(iterations=iterations, detail=ending.detail)
+    if ending.status == "stopped":
+        return cause
+    sentences = [cause, _worst_place(problem.objective, point) + unmet]
+    if (failure := problem.failure_near(point)) is not None:
+        sentences.append(f"The last trial failed: {problem.objective.describe(failure)}.")
+    if ending.status == "max_iter":
+        sentences.append(
+            "Raise max_iter, or go on from result.p. If it crawls, try more intervals or log=."
+        )
+    else:
+        sentences.append(
+            "Try more intervals, another p0, bounds or log=, or a guess for unmeasured states."
+        )
+    sentences.append(problem.jacobian.advice(point))
+    if problem.objective.engine.dynamics.compares_states:
+        sentences.append(
+            "If rhs jumps at a state's threshold, its sensitivities are wrong: smooth it."
+        )
+    return " ".join(filter(None, sentences))
+
+
+def _worst_place(objective: Objective, point: Point) -> str:
+    """The interval with the widest gap, or else the time of the largest residual."""
+    pieces = point.pieces
+    gaps = [np.abs(piece.gaps) / point.node_sizes for piece in pieces]
+    e = int(np.argmax([each.max(initial=0.0) for each in gaps]))
+    if gaps[e].max(initial=0.0) > _VISIBLE_GAP:
+        k, state = np.unravel_index(gaps[e].argmax(), gaps[e].shape)
+        left, right = pieces[e].mesh.node_times[k : k + 2]
+        width, name = abs(pieces[e].gaps[k, state]), objective.setup.model.states[state]
+        place = f"The widest gap, {width:.3g} in {name!r}, ends interval {k}"
+        place += f" (t = {left:.6g} to {right:.6g})"
+    else:
+        errors = [
+            np.abs(each.values) * point.noise.of(i).weights(i)
+            for i, each in enumerate(point.errors)
+        ]
+        e = int(np.argmax([each.max() for each in errors]))
+        time = objective.shots[e].data.t[errors[e].argmax()]
+        interval = pieces[e].mesh.interval_at(time)
+        place = f"The largest residual is at t = {time:.6g}, in interval {interval}"
+    return place + (f" of experiment {e}." if len(pieces) > 1 else ".")
+
+
+def combinations(uncertainty: Uncertainty) -> list[dict[str, float]]:
+    """The directions in which the unknowns can move without effect, each with few members.
+
+    Entries are relative changes: {"a": 1, "b": -1} says that only the product a b is determined.
+    """
+    unknowns, covariance = uncertainty.problem.objective.unknowns, uncertainty.covariance
+    lost = np.flatnonzero(covariance.undetermined)
+    found, covered = [], np.zeros(len(lost), bool)
+    if covariance.null_shares.shape[1] and len(lost):
+        from scipy.linalg import qr
+
+        null, u = covariance.null_shares[lost], uncertainty.point.u[lost]
+        pivots = qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]
+        to_echelon = np.linalg.pinv(null[pivots])
+        sizes = np.where(unknowns.is_log[lost] | (u == 0), 1.0, u)
+        steps = covariance.null_steps[lost] @ to_echelon
+        for shares, step in zip((null @ to_echelon).T, steps.T, strict=True):
+            members = np.flatnonzero(np.abs(shares) > _MEMBER_SHARE)
+            covered[members] = True
+            relative = (step / sizes)[members]
+            names = map(unknowns.name, lost[members])
+            found.append(
+                {n: float(f"{r / relative[0]:.4g}") for n, r in zip(names, relative, strict=True)}
+            )
+    return [each for each in found if each] + [{unknowns.name(i): 1.0} for i in lost[~covered]]
+
+
+def _in_words(combination: dict[str, float]) -> str:
+    if len(combination) == 1:
+        return f"{next(iter(combination))} has no effect"
+    changes = [f"{name} by {share:+.3g}%" for name, share in combination.items()]
+    return f"changes of {_checks.listed(changes)} cancel"
+
+
+def doubts(objective: Objective, point: Point, undetermined: list[dict[str, float]]) -> list[str]:
+    """Reasons not to take a converged fit at face value."""
+    found = []
+    if undetermined:
+        ways = [_in_words(each) for each in undetermined[:_LISTED_COMBINATIONS]]
+        if len(undetermined) > len(ways):
+            ways.append("...")
+        found.append(
+            f"The data do not determine everything: {'; '.join(ways)}. Those errors are "
+            "infinite. Fix one of each group, give it a prior, or measure more."
+        )
+    dynamics, searched = objective.engine.dynamics, objective.shots[0].searched
+    p = objective.engine.extend(point.pieces[0].inputs.p)
+    if len(switches := dynamics.switch_times(p)):
+        moved = p.copy()
+        moved[searched] += _SWITCH_PROBE * (1 + np.abs(p[searched]))
+        if not np.array_equal(switches, dynamics.switch_times(moved)):
+            found.append(
+                "rhs switches at a time that depends on an estimated parameter. If rhs jumps "
+                "there, that parameter's estimate and error are not reliable: smooth the switch."
+            )
+    return found
+
+
+def misfits(objective: Objective, point: Point) -> list[str]:
+    """Signs that the residuals are more than noise."""
+    policy, found = objective.policy, []
+    cause = "The model may be wrong, or this a local optimum (try more intervals or other starts)"
+    for likelihood in point.noise:
+        mean_square = sum(point.rows[e].squares for e in likelihood.data) / likelihood.count
+        limit = max(policy.misfit_ratio**2, 1 + _CHANCE * math.sqrt(2 / likelihood.count))
+        if not likelihood.learns_scale and mean_square > limit:
+            found.append(
+                f"The residuals are {math.sqrt(mean_square):.3g} times the given sigma. {cause}; "
+                "or sigma is too small."
+            )
+    if (correlation := _correlation_in_time(objective, point)) > policy.misfit_correlation:
+        found.append(
+            "The residuals are not noise: neighbours in time have a correlation of "
+            f"{correlation:.2f}, so the standard errors are too small. {cause}; or see "
+            "Noise(correlation_time=...)."
+        )
+    return found
+
+
+def _correlation_in_time(objective: Objective, point: Point) -> float:
+    """Of neighbouring residuals; zero if that cannot be told."""
+    product = power = pairs = 0.0
+    for shot, rows in zip(objective.shots, point.rows, strict=True):
+        if len(shot.data.times) >= _LEAST_TIMES:
+            residuals = rows.residuals[:: rows.per_datum]
+            earlier, later = (residuals[each] for each in shot.data.predecessors())
+            product += dot(earlier, later)
+            power += (squared(earlier) + squared(later)) / 2
+            pairs += len(earlier)
+    level = sum(squared(shot.data.z) for shot in objective.shots)
+    resolved = point.ssr > max(_LEAST_RESIDUAL, _INTEGRATION_ERROR * point.rtol) ** 2 * level > 0
+    return product / power if pairs >= _LEAST_PAIRS and resolved and power else 0.0

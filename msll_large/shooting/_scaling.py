@@ -1,0 +1,72 @@
+"""The sizes of states, gaps and data, which make the search independent of units."""
+
+import math
+
+import numpy as np
+
+from msll_large._policy import Policy
+from msll_large._typing import Array
+from msll_large.linalg._vectors import squared
+from msll_large.shooting._objective import Objective
+from msll_large.shooting._point import Point, Scaling
+from msll_large.shooting._shot import Piece
+
+
+def unit_scaling(size: int) -> Scaling:
+    """For a first point, from which the true scaling is then found."""
+    return Scaling(np.ones(size), np.ones(size), 1.0)
+
+
+def rescaled(objective: Objective, point: Point, evened: bool) -> Point:
+    """With the scaling of its own trajectory and noise.
+
+    If `evened`, no state's size is far under the others' unless its values are too.
+    """
+    sizes = _state_sizes(objective, point, evened)
+    level = contrast = 0.0
+    for e, (shot, piece) in enumerate(zip(objective.shots, point.pieces, strict=True)):
+        data, weights = shot.data, point.noise.of(e).weights(e, piece.errors)
+        level += squared(weights if data.logarithmic else weights * data.z)
+        contrast += squared(weights * data.deviations)
+    data_norm = math.sqrt(level) or 1.0
+    contrast = max(contrast, (objective.policy.size_per_level * data_norm) ** 2)
+    gap_units = math.sqrt(contrast / objective.data_count) / sizes
+    old = point.scaling
+    return point._replace(
+        scaling=Scaling(sizes, gap_units, data_norm, old.amplification, old.ill_conditioned)
+    )
+
+
+def _state_sizes(objective: Objective, point: Point, evened: bool) -> Array:
+    policy, known = objective.policy, objective.known_sizes
+    states = np.concatenate(
+        [part for piece in point.pieces for part in (piece.nodes, piece.ends[-1:, :, 0])]
+    )
+    mean, square = states.sum(axis=0) / len(states), (states * states).sum(axis=0) / len(states)
+    sizes = np.sqrt(np.maximum(square - mean * mean, policy.size_per_level**2 * square))
+    sizes = np.maximum(sizes, policy.size_per_known_value * known)
+    if evened:
+        sizes = np.maximum(sizes, np.minimum(np.median(sizes), np.abs(states).max(axis=0)))
+    typical = sizes.sum() / len(sizes) or 1.0
+    least = policy.negligible_size * typical
+    return np.where(
+        sizes > (least if policy.is_large else np.where(known, 0.0, least)), sizes, typical
+    )
+
+
+def local_sizes(policy: Policy, scaling: Scaling, piece: Piece) -> Array:
+    """The states' sizes at the end of each interval: less than their ranges where they are small
+    for a while, as an epidemic is before it grows.
+    """
+    ends = np.abs(piece.ends[:, :, 0])
+    near = np.maximum(ends, np.abs(piece.nodes))
+    np.maximum(near[:-1], ends[1:], out=near[:-1])
+    return np.minimum(near, scaling.state_sizes) + policy.least_local_size * scaling.state_sizes
+
+
+def unknown_sizes(objective: Objective, scaling: Scaling) -> Array:
+    """For each unknown, the size of the state that it starts; 0 for a parameter."""
+    sizes = np.zeros(objective.unknowns.count)
+    for shot, own in zip(objective.shots, objective.unknowns.of_state, strict=True):
+        sizes[own] = scaling.state_sizes[shot.free]
+    return sizes

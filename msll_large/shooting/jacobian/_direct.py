@@ -1,0 +1,106 @@
+"""The Gauss-Newton step by a direct solver: eliminate the nodes, solve for u, recover the nodes."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from msll_large._typing import Array, Indices, Mask
+from msll_large.linalg._trust import TrustProblem
+from msll_large.linalg._vectors import dot, squared
+from msll_large.optimize._interfaces import Step
+from msll_large.shooting._objective import Objective
+from msll_large.shooting._point import Point
+from msll_large.shooting.jacobian._constrained import ReducedConstraints, solve_constrained
+from msll_large.shooting.jacobian._covariance import DenseCovariance
+from msll_large.shooting.jacobian._reduction import Reduction
+
+
+class DirectLinearization:
+    """The linearised problem at a point, given each experiment with its nodes eliminated."""
+
+    least_scales = None
+    honours_radius = True
+
+    def __init__(
+        self, objective: Objective, point: Point, reductions: Sequence[Reduction], constrained: bool
+    ) -> None:
+        self._objective, self._point, self._reductions = objective, point, reductions
+        self._reduced = TrustProblem(*self._grouped_rows(), objective.unknowns.starts)
+        self.norms = self._reduced.norms
+        self._constraints = None
+        if constrained and point.constraints:
+            self._constraints = ReducedConstraints(objective, point, reductions, self.norms)
+
+    def _grouped_rows(self) -> tuple[Array, Indices]:
+        """The experiments' rows and the priors', as TrustProblem takes them."""
+        unknowns, prior = self._objective.unknowns, self._point.prior
+        parts = [each.elimination.matrix for each in self._reductions]
+        if len(parts) == 1 and prior is None:
+            return parts[0], np.array([0, len(parts[0]), len(parts[0])])
+        count = sum(map(len, parts))
+        rows = np.zeros((count + (len(prior.residuals) if prior else 0), 1 + unknowns.group_width))
+        groups, top = np.zeros(len(rows), int), 0
+        for e, (part, places) in enumerate(zip(parts, unknowns.places, strict=True)):
+            rows[top : top + len(part), places] = part
+            groups[top : top + len(part)] = e
+            top += len(part)
+        if prior:  # each of its rows is on one experiment's unknowns, or on shared ones
+            entries, starts = prior.jacobian.tocoo(), unknowns.starts
+            group = starts[:-1].searchsorted(entries.col, "right") - 1
+            groups[count + entries.row] = group
+            rows[count:, 0] = prior.residuals
+            rows[count + entries.row, 1 + entries.col - starts[group]] = entries.data
+            order = groups.argsort(kind="stable")
+            rows, groups = rows[order], groups[order]
+        return rows, groups.searchsorted(np.arange(len(unknowns.starts)))
+
+    def step(
+        self, damping: Array, scales: Array, radius: float, room: Array, precision: float
+    ) -> Step:
+        du, scaled_norm, restricted, inside = self._reduced.solve(damping, scales, radius, room)
+        if not scaled_norm < math.inf:
+            raise np.linalg.LinAlgError("the linearised problem is not finite")
+        if inside and self._constraints is None:
+            return Step(du, *self._effect(du, ()), scaled_norm, restricted)
+        found = solve_constrained(self._reduced.damped_triangle(), self._constraints, scales, room)
+        return Step(
+            found.du,
+            *self._effect(found.du, found.node_moves),
+            min(math.sqrt(squared(found.du / scales)), radius),
+            restricted,
+            found.shortfalls,
+            found.multipliers,
+            found.active,
+        )
+
+    def _effect(self, du: Array, extra_moves: Sequence[Array]) -> tuple[list[Array], float, float]:
+        """The nodes' steps, and the slope and the curvature of the cost along the whole step."""
+        all_moves, slope, curvature = [], 0.0, 0.0
+        for e, reduction in enumerate(self._reductions):
+            own = np.concatenate([[1.0], du[self._objective.unknowns.variables[e]]])
+            moves = reduction.elimination.nodes(own[:, None])[:, :, 0]
+            if extra_moves:
+                moves = moves + extra_moves[e]
+            all_moves.append(moves)
+            for residuals, change in reduction.changes(own, moves):
+                slope += dot(residuals, change)
+                curvature += squared(change)
+        if (prior := self._point.prior) is not None:
+            change = prior.jacobian @ du
+            slope += dot(prior.residuals, change)
+            curvature += squared(change)
+        return all_moves, slope, curvature
+
+    def constraint_units(self, scales: Array) -> Array:
+        assert self._constraints is not None
+        return self._constraints.units(scales)
+
+    def triangle(self) -> Array:
+        return self._reduced.triangle()
+
+    def covariance(self, at_bound: Mask, active: Indices) -> DenseCovariance:
+        return DenseCovariance(
+            self._objective, self._point, self._reductions, self._reduced, self._constraints,
+            at_bound, active,
+        )  # fmt: skip
