@@ -59,9 +59,7 @@ SHIFT = 0.12
 MAX_SUBSTEPS = 20_000
 _BREAKDOWN = 1e-14
 _ROUNDOFF = 4e-16
-# A projection mixes fast modes with slow ones, whose rates it so keeps only to roundoff times its
-# norm. No estimate sees that error. It may reach the tolerance, or else this bound.
-_MAX_MIXING_ERROR = 1e-5
+_MAX_MIXING_ERROR = 1e-5  # allowed even where the tolerance is tighter
 _PROJECTION_WORK = 4  # times m^3: some thirty products of m-by-m matrices, in lanes
 _NEXT = MAX_OUTPUTS  # the output that carries w to the next substep
 
@@ -176,6 +174,22 @@ def _residual(space: Arnoldi, m: int, tau: float, order: int, inverted: bool) ->
 
 
 @inlined
+def _has_lost_slow_modes(row: Array, m: int, norm: float, tolerance: float) -> bool:
+    """Whether roundoff has spoilt the result, which the residual does not show.
+
+    A projection mixes fast modes with slow ones, and so keeps the slow rates only to roundoff
+    times its norm. That matters as far as slow modes are present, which phi_1 measures.
+    """
+    allowed = max(tolerance, _MAX_MIXING_ERROR)
+    if _ROUNDOFF * norm <= allowed:
+        return False
+    slow = 0.0
+    for j in range(m):
+        slow += _phi(row, m, 1, j) ** 2
+    return not _ROUNDOFF * norm * np.sqrt(slow) <= allowed
+
+
+@inlined
 def _add(series: Series, j: int, output: int, index: int, value: float) -> None:
     row = load(series.coefficients, coefficient_row(j, output))
     row = with_lane(row, index, lane(row, index) + value)
@@ -218,11 +232,6 @@ def _substep(
             continue
         count_work(series.work_meter, _PROJECTION_WORK * m**3)
         norm = _project(space, index, m, inverted)
-        if space.capacity > 1 and _ROUNDOFF * norm * end > max(
-            lane(tolerance, index), _MAX_MIXING_ERROR
-        ):
-            worst = np.inf
-            continue
         band = m if inverted else max(space.window - 1, 1)
         top_row(space.scratch, m, band, tau, norm if norm < 1e200 else 0.0, orders, 1, row)
         result = 0.0
@@ -237,6 +246,8 @@ def _substep(
         else:
             error *= lane(length / allowed, index) / INVERSE_FACTORIAL[judged]
         if not (error < np.inf and result < np.inf and norm < 1e200):
+            error = np.inf
+        if _has_lost_slow_modes(row, m, norm * end, lane(tolerance, index)):
             error = np.inf
         worst = max(worst, error)
         if error > 1.0:
