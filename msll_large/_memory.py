@@ -1,28 +1,21 @@
 """Refusing, at once, work that would not fit in memory."""
 
-import functools
-import os
-from pathlib import Path
-
-_ASSUMED = 16 * 2**30  # where the system does not say
+from msll_large._limits import memory_limit
 
 
-@functools.cache
 def usable_memory() -> int:
-    """Half of the machine's memory, or of its container's limit, in bytes."""
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, OSError, ValueError):
-        total = _ASSUMED
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text())) // 2
-    except (OSError, ValueError):
-        return total // 2
+    """The bytes that one piece of work may take: half of this process's limit."""
+    return memory_limit() // 2
 
 
 def require_memory(needed: float, choice: str, alternative: str) -> None:
-    if needed > usable_memory():
+    usable = usable_memory()
+    if needed > usable:
         raise ValueError(
-            f"{choice} needs about {needed / 2**30:,.0f} GB of memory for dense matrices, and "
-            f"{usable_memory() / 2**30:.0f} GB can be spared. Use {alternative} instead."
+            f"{choice} needs about {_in_words(needed)} of memory for dense matrices, and "
+            f"{_in_words(usable)} can be spared. Use {alternative} instead."
         )
+
+
+def _in_words(size: float) -> str:
+    return f"{size / 2**30:,.0f} GB" if size >= 10 * 2**30 else f"{size / 2**20:,.0f} MB"

@@ -7,7 +7,6 @@ Only contraction to fused multiply-adds is allowed, so NaN checks survive.
 
 import functools
 import hashlib
-import os
 import sys
 from collections.abc import Callable
 from types import ModuleType
@@ -16,6 +15,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numba.extending
 
+from msll_large._limits import available_cores as available_cores
 from msll_large._native import _cache, _pipeline
 from msll_large._version import __version__
 
@@ -120,9 +120,3 @@ def with_fixed_types(function: F) -> F:
         return entry[0](*args)
 
     return cast(F, functools.update_wrapper(call, function, updated=()))
-
-
-def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

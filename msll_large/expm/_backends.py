@@ -104,7 +104,13 @@ class Compiled:
             if wide not in spaces:
                 matrix, callback = _as_matrix(J, sign, (size, LANES) if wide else (size,))
                 matrix, order = evened(matrix) if self.name == "krylov" else (matrix, None)
-                space = Workspace(self.name, matrix, LANES if wide else None, orders=MAX_ORDER)
+                space = Workspace(
+                    self.name,
+                    matrix,
+                    LANES if wide else None,
+                    orders=MAX_ORDER,
+                    arnoldi_only=self.name == "krylov",
+                )
                 spaces[wide] = space, callback, order
             space, callback, order = spaces[wide]
             peaks = np.abs(V).max(axis=0)  # so that no square overflows or vanishes

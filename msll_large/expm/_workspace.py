@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from msll_large._memory import require_memory
+from msll_large._memory import require_memory, usable_memory
 from msll_large._native import team
 from msll_large._native.callback import Callback, array_at, new_work_meter
 from msll_large._native.lanes import LANES, aligned_zeros, padded
@@ -24,6 +24,7 @@ _ENTRIES_PER_THREAD = 4000  # below this a pass is shorter than the threads' han
 _SEGMENTS_PER_THREAD = 16
 _FIRST_BREAK_EVEN = 200.0  # of |hJ|: under it polynomials win even against a tridiagonal LU
 _QUICK_ANALYSIS = 3000  # states
+_LEAST_CAPACITY = 12  # Krylov vectors; with fewer, substeps become very short
 _ALONE = contextlib.nullcontext()
 
 
@@ -67,7 +68,8 @@ class Workspace:
 
     `backend` is "auto", a key of COMPILED, or a Python backend. With `columns=None` the action
     takes single vectors instead of panels. `operator` gives a plug-in the matrix when that is
-    known only by its products.
+    known only by its products. With `arnoldi_only` the action serves `arnoldi_once` alone, and
+    its basis shrinks to the memory that can be spared.
     """
 
     def __init__(
@@ -79,6 +81,7 @@ class Workspace:
         threads: int = 1,
         orders: int = 4,
         operator: Callable[[], Any] | None = None,
+        arnoldi_only: bool = False,
     ) -> None:
         self._may_invert = backend == "auto" and not matrix.product
         if backend == "auto":
@@ -96,13 +99,14 @@ class Workspace:
         self.callback = Callback(self._call_plug_in) if kind == _action.PLUG_IN else None
         threads = min(threads, len(matrix.values) // _ENTRIES_PER_THREAD)
         self._members = max(1, threads) if kind == _action.KRYLOV else 1
-        capacity = self._capacity(kind)
+        capacity = self._capacity(kind, arnoldi_only)
+        uses_series = kind != _action.PLUG_IN and not (arnoldi_only or matrix.product)
         state = np.zeros(_action.STATE_SIZE)
         state[_action.BREAK_EVEN] = _FIRST_BREAK_EVEN if self._may_invert else np.inf
         self.action = Action(
             backend=kind,
             matrix=matrix,
-            series=self._series(kind, capacity, matrix),
+            series=self._series(kind, capacity, matrix, uses_series),
             arnoldi=Arnoldi(
                 hessenberg=self._rows(capacity * (capacity + 1)),
                 dimensions=np.zeros(LANES, np.int64),
@@ -122,14 +126,21 @@ class Workspace:
     def _rows(self, count: int) -> Array:
         return aligned_zeros(count, *self._row_shape)
 
-    def _capacity(self, kind: int) -> int:
+    def _capacity(self, kind: int, may_shrink: bool) -> int:
         if kind in (_action.VAN_LOAN, _action.PLUG_IN):
             return 0
-        return min(self.size, 40 if self._row_shape else 64)
+        capacity = min(self.size, 40 if self._row_shape else 64)
+        if may_shrink and capacity > _LEAST_CAPACITY:
+            panel_bytes = 8 * self.size * math.prod(self._row_shape)
+            return min(capacity, max(usable_memory() // panel_bytes, _LEAST_CAPACITY))
+        return capacity
 
-    def _series(self, kind: int, capacity: int, matrix: Matrix) -> _series.Series:
-        length = _series.MAX_CHEBYSHEV_DEGREE if kind == _action.KRYLOV else 0
-        panels = max(capacity, _series.MAX_TAYLOR_DEGREE) + 1
+    def _series(
+        self, kind: int, capacity: int, matrix: Matrix, uses_series: bool
+    ) -> _series.Series:
+        """Panels are filled in order, so the system backs only as many as a method reaches."""
+        length = _series.MAX_CHEBYSHEV_DEGREE if uses_series and kind == _action.KRYLOV else 0
+        panels = max(capacity, _series.MAX_TAYLOR_DEGREE if uses_series else 0) + 1
         return _series.Series(
             panels=self._rows(panels * self.size),
             coefficients=self._rows(max(panels, length) * (MAX_OUTPUTS + 1)),
