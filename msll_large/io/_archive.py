@@ -9,6 +9,7 @@ import json
 import math
 import os
 import stat
+import time
 import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -24,6 +25,8 @@ VERSION = 1
 _FORMAT = "msll_large"
 _TREE, _ARRAYS = "contents.json", "arrays.bin"
 _TYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
+# Windows refuses to replace a file while another program, such as a virus scanner, has it open.
+_RETRY_SECONDS = (0.01, 0.05, 0.2, 0.5, 1.0, 2.0) if os.name == "nt" else ()
 _DAMAGE = (
     zipfile.BadZipFile, EOFError, OSError, RuntimeError, OverflowError,
     LookupError, TypeError, ValueError, AttributeError,
@@ -55,7 +58,8 @@ def read(path: str, kind: str) -> dict[str, Any]:
     with open(path, "rb") as file:
         with damage_reported(path, kind):
             archive = zipfile.ZipFile(file)
-            header = json.loads(_member(archive, _TREE))
+            _check_members(archive, os.fstat(file.fileno()).st_size)
+            header = json.loads(archive.read(_TREE))  # reading checks the CRC
             if header["format"] != _FORMAT:
                 raise ValueError(f"its format is {header['format']!r}")
             found, version = header["kind"], int(header["version"])
@@ -67,7 +71,7 @@ def read(path: str, kind: str) -> dict[str, Any]:
         if found != kind:
             raise ValueError(f"{path} holds a {found}, not a {kind}")
         with damage_reported(path, kind):
-            return dict(_decode(header["contents"], _member(archive, _ARRAYS)))
+            return dict(_decode(header["contents"], archive.read(_ARRAYS)))
 
 
 @contextlib.contextmanager
@@ -82,11 +86,22 @@ def damage_reported(path: str, kind: str) -> Iterator[None]:
         ) from None
 
 
-def _member(archive: zipfile.ZipFile, name: str) -> bytes:
-    # Uncompressed members cannot take more memory than the file takes disk.
-    if archive.getinfo(name).compress_type != zipfile.ZIP_STORED:
-        raise ValueError(f"{name} is compressed")
-    return archive.read(name)  # checks the CRC
+def _check_members(archive: zipfile.ZipFile, file_size: int) -> None:
+    """Make sure that reading takes no more memory than the file takes disk."""
+    for member in map(archive.getinfo, (_TREE, _ARRAYS)):
+        if member.compress_type != zipfile.ZIP_STORED:
+            raise ValueError(f"{member.filename} is compressed")
+        if not member.file_size == member.compress_size <= file_size:
+            raise ValueError(f"the size of {member.filename} is wrong")
+
+
+def _replace(source: str, target: str) -> None:
+    for seconds in _RETRY_SECONDS:
+        try:
+            return os.replace(source, target)
+        except PermissionError:
+            time.sleep(seconds)
+    os.replace(source, target)
 
 
 @contextlib.contextmanager
@@ -105,7 +120,7 @@ def _replacing(path: str) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         with contextlib.suppress(OSError):
             os.chmod(temporary, stat.S_IMODE(os.stat(target).st_mode))
-        os.replace(temporary, target)
+        _replace(temporary, target)
     finally:
         with contextlib.suppress(OSError):
             os.remove(temporary)
