@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from core_models import noisy, path
 from scipy.optimize import least_squares
+from scipy.stats import binom
 
 import msll_large as ms
 from benchmarks import workloads
@@ -27,6 +28,12 @@ def assert_finds_truth(result, workload):
     assert finds_truth(result, workload), result.summary()
     np.testing.assert_array_less(np.abs(result.p - workload.p_true), 4 * result.stderr)
     assert result.max_gap < (1e-5 if len(workload.x0_true) < 200 else 1e-2)
+
+
+def assert_converges_at(rate, cases):
+    """Allows the misses that the manual's rate of success explains, 19 times in 20."""
+    missed = [seed for seed, each in enumerate(cases) if not finds_truth(fit(each), each)]
+    assert len(missed) <= binom.ppf(0.95, len(cases), 1 - rate), missed
 
 
 #: Cramér-Rao bounds for seed 0: of the parameters, then of x0.
@@ -58,10 +65,10 @@ def test_the_papers_own_settings_mostly_converge(name):
 
 
 @pytest.mark.filterwarnings("ignore::msll_large.FitWarning")
-@pytest.mark.parametrize(("intervals", "least"), [(40, 9), (30, 9), (20, 7)])
-def test_rikitake_with_fewer_intervals(intervals, least):
-    cases = [workloads.rikitake(seed, intervals) for seed in range(10)]
-    assert sum(finds_truth(fit(each), each) for each in cases) >= least
+@pytest.mark.parametrize(("intervals", "rate"), [(40, 0.995), (30, 0.995), (20, 0.985)])
+def test_rikitake_with_fewer_intervals(intervals, rate):
+    cases = [workloads.rikitake(seed, intervals) for seed in range(60)]
+    assert_converges_at(rate, cases)
 
 
 @pytest.mark.parametrize("name", BOUNDS)
@@ -106,12 +113,10 @@ def test_condensing_a_long_chaotic_record_says_what_to_use():
 
 @pytest.mark.filterwarnings("ignore::msll_large.FitWarning")
 def test_lorenz_63_from_x_alone():
-    found = 0
-    for seed in range(5):
-        workload = workloads.lorenz63(seed, end=20)
+    cases = [workloads.lorenz63(seed, end=20) for seed in range(5)]
+    for workload in cases:
         workload.observed, workload.z = [0], workload.z[:, :1]
-        found += finds_truth(fit(workload), workload)
-    assert found >= 3
+    assert_converges_at(1.0, cases)
 
 
 @pytest.mark.parametrize("options", [{}, {"intervals": "auto"}], ids=str)
