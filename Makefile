@@ -6,12 +6,14 @@ VENV ?= .venv
 ARGS ?=
 
 EXTRAS_test = [test]
+EXTRAS_oldest = [test]
 EXTRAS_lint = [lint,all]
 EXTRAS_bench = [bench]
 EXTRAS_compare = [peers]
 EXTRAS_paper = [plot]
+PINS_oldest = $(or $(shell $(PYTHON) .ci/oldest_versions.py),$(error cannot pin the oldest versions))
 
-.PHONY: demo test lint bench compare paper robustness clean
+.PHONY: demo test test-oldest lint bench compare paper robustness clean
 .PRECIOUS: $(VENV)-%/ready
 
 demo: $(VENV)-demo/ready
@@ -21,6 +23,11 @@ demo: $(VENV)-demo/ready
 test: $(VENV)-test/ready
 	$(<D)/bin/python -m benchmarks.warm_up
 	OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m pytest -n 2 $(ARGS)
+
+# A slice that passes through every layer, on the oldest versions that pyproject.toml allows.
+OLDEST_TESTS ?= tests/fitting/test_fit.py tests/likelihood tests/results tests/model/test_rhs_styles.py
+test-oldest: $(VENV)-oldest/ready
+	OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m pytest $(OLDEST_TESTS) $(ARGS)
 
 lint: $(VENV)-lint/ready
 	$(<D)/bin/ruff check .
@@ -48,5 +55,5 @@ clean:
 
 $(VENV)-%/ready: pyproject.toml
 	$(PYTHON) -m venv --clear $(@D)
-	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".$(EXTRAS_$*)"
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".$(EXTRAS_$*)" $(PINS_$*)
 	touch $@
