@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from msll_large._native.jit import available_cores
+from msll_large._limits import available_cores
 from msll_large.integrate.flow import IntegrationError, Work
 from msll_large.problem._fingerprint import THOROUGH_PROBES, changed_parts, fingerprint
 from msll_large.problem._setup import Setup

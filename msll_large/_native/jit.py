@@ -15,7 +15,6 @@ from typing import Any, TypeVar, cast
 import numba
 import numba.extending
 
-from msll_large._limits import available_cores as available_cores
 from msll_large._native import _cache, _pipeline
 from msll_large._version import __version__
 

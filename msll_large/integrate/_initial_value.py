@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msll_large import _checks
-from msll_large._native.jit import available_cores
+from msll_large._limits import available_cores
 from msll_large._policy import policy_for
 from msll_large._typing import Array
 from msll_large.expm._backends import Backend, resolve_backend

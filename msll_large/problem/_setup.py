@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from msll_large import _checks
-from msll_large._native.jit import available_cores
+from msll_large._limits import available_cores
 from msll_large._typing import Array, Mask
 from msll_large.expm._backends import resolve_backend
 from msll_large.integrate.flow import SCHEMES, absolute_tolerances, relative_tolerance
