@@ -17,6 +17,7 @@ _OTHER_CHECKS = (
     libsbml.LIBSBML_CAT_OVERDETERMINED_MODEL,
     libsbml.LIBSBML_CAT_MODELING_PRACTICE,
 )
+_MOST_FILES = 1000  # a file that includes itself may do so under ever longer paths
 
 
 def read_document(path: Path) -> Any:
@@ -57,9 +58,40 @@ def _flatten(document: Any) -> None:
     # Validation is what finds references that lead nowhere, or in a circle.
     has_parts = document.getModel().getPlugin("comp").getNumSubmodels() > 0
     options.addOption("performValidation", has_parts)
+    if has_parts:
+        _refuse_empty_laws(document)
     if document.convert(options) != libsbml.LIBSBML_OPERATION_SUCCESS:
-        causes = " ".join(map(_text, _errors(document)[:2]))
+        errors = [
+            e for e in _errors(document) if e.getErrorId() != libsbml.CompModelFlatteningFailed
+        ]
+        causes = " ".join(map(_text, (errors or _errors(document))[:2]))
         raise ValueError(f"the SBML model's submodels cannot be flattened: {causes}")
+
+
+def _refuse_empty_laws(document: Any) -> None:
+    """libsbml crashes where flattening would rescale a kinetic law that has no formula."""
+    pending, seen = [document], {document.getLocationURI()}
+    while pending and len(seen) <= _MOST_FILES:
+        current = pending.pop()
+        plugin = current.getPlugin("comp")
+        if plugin is None:
+            continue
+        external = [
+            each.getReferencedModel() for each in plugin.getListOfExternalModelDefinitions()
+        ]
+        for model in filter(
+            None, (current.getModel(), *plugin.getListOfModelDefinitions(), *external)
+        ):
+            for reaction in model.getListOfReactions():
+                if reaction.isSetKineticLaw() and not reaction.getKineticLaw().isSetMath():
+                    raise ValueError(
+                        f"the kinetic law of {reaction.getId()!r}, in the model "
+                        f"{model.getId()!r}, has no formula"
+                    )
+            source = model.getSBMLDocument()
+            if source.getLocationURI() not in seen:
+                seen.add(source.getLocationURI())
+                pending.append(source)
 
 
 def _refuse_unsupported(document: Any) -> None:

@@ -40,6 +40,10 @@ _RETIRED = {
     "observableTransformation": "noiseDistribution",
     "preequilibrationConditionId": "the experiment table",
 }
+_ID_COLUMNS = (
+    *("parameterId", "conditionId", "observableId", "experimentId", "targetId"),
+    *("simulationConditionId", "preequilibrationConditionId", "petabEntityId", "modelEntityId"),
+)
 _NUMERIC_COLUMNS = ("time", "measurement", "lowerBound", "upperBound", "nominalValue")
 # R and others write these words in an empty cell, but they are also valid ids.
 _WORDS_FOR_EMPTY = {"NA", "NULL", "null", "None"}
@@ -80,7 +84,7 @@ def load(path: Path) -> Files:
             if version == 2:
                 _check_version_2(tables, *description["model_files"])
             return _checked(version, document, tables)
-    except (AssertionError, KeyError, NotImplementedError) as error:  # how petab reports faults
+    except (AssertionError, KeyError, NotImplementedError, OverflowError) as error:  # petab's
         raise ValueError(str(error.args[0]) if error.args else repr(error)) from None
 
 
@@ -168,12 +172,16 @@ def _read_table(path: Path, required: tuple[str, ...], empty: Collection[str]) -
         table = pd.read_csv(
             path,
             sep="\t",
+            dtype={column: str for column in _ID_COLUMNS if column in header},
             index_col=False,  # or a tab at the end of each row would shift the columns
             float_precision="round_trip",
             keep_default_na=False,
             na_values=blanks,
         )
-    return table.dropna(how="all")  # a spreadsheet's empty rows
+        table = table.dropna(how="all")  # a spreadsheet's empty rows
+        for index in table.index[table[required[0]].isna()]:
+            raise ValueError(f"row {index + 1} has no {required[0]}")
+    return table
 
 
 def _check_version_2(tables: dict[str, pd.DataFrame], model_id: str) -> None:
@@ -217,7 +225,7 @@ def _aliases(mapping: pd.DataFrame) -> dict[str, str]:
     for row in mapping.to_dict("records"):
         alias, name = cell(row, "petabEntityId"), cell(row, "modelEntityId")
         if name not in (None, alias):
-            if name in aliases or "." not in str(name):
+            if name in aliases or "." not in name:
                 raise ValueError(
                     f"the mapping table calls {name!r} {alias!r}, but it may only give one name "
                     "each to local parameters, written as reaction.parameter"

@@ -241,6 +241,8 @@ def parse(formula: Any) -> Any:
         return sympify_petab(formula)
     except (AssertionError, TypeError) as error:
         raise ValueError(f"{formula!r} is not a formula: {error}") from None
+    except ZeroDivisionError:
+        raise ValueError(f"{formula!r} divides by zero") from None
 
 
 def from_sympy(graph: Graph, tree: Any, scope: Callable[[str], Node]) -> Node:

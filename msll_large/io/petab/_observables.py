@@ -50,7 +50,7 @@ class Observables:
     def nodes(self, name: str, filling: Filling) -> tuple[Node, Node]:
         """The value and the standard deviation."""
         if name not in self._rows:
-            raise _checks.unknown_name(str(name), "it", "an observable", list(self._rows))
+            raise _checks.unknown_name(name, "it", "an observable", list(self._rows))
         if (name, filling) not in self._nodes:
             with within(f"the observable {name!r}"):
                 self._nodes[name, filling] = self._fill(name, filling)

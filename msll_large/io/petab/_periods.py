@@ -198,8 +198,8 @@ def _read_conditions(files: Files) -> dict[str, dict[str, Any]]:
     for index, row in enumerate(files.conditions.to_dict("records")):
         name, target, value = (cell(row, c) for c in ("conditionId", "targetId", "targetValue"))
         with within(f"row {index + 1} of the condition table"):
-            if name is None or target is None or value is None:
-                raise ValueError("it needs a conditionId, a targetId and a targetValue")
+            if target is None or value is None:
+                raise ValueError("it needs a targetId and a targetValue")
             if target in conditions.setdefault(name, {}):
                 raise ValueError(f"the condition {name!r} sets {target!r} twice")
             conditions[name][target] = read(value)
@@ -214,19 +214,19 @@ def _read_experiments(
     for index, row in enumerate(files.experiments.to_dict("records")):
         with within(f"row {index + 1} of the experiment table"):
             name, time = cell(row, "experimentId"), number(row, "time")
-            if name is None or not time < math.inf:
-                raise ValueError("it needs an experimentId, and a time that is finite or -inf")
+            if time == math.inf:
+                raise ValueError("its time must be finite, or -inf")
             changes = experiments.setdefault(name, {}).setdefault(time, {})
             if (condition := cell(row, "conditionId")) is None:
                 continue
             if condition not in conditions:
-                raise _checks.unknown_name(str(condition), "it", "a condition", list(conditions))
+                raise _checks.unknown_name(condition, "it", "a condition", list(conditions))
             if twice := sorted(changes.keys() & conditions[condition].keys()):
                 raise ValueError(f"two conditions set {twice[0]!r} at the same time")
             changes |= conditions[condition]
     for name in used:
         if name not in experiments:
-            known = [str(each) for each in experiments if each is not None]
+            known = [each for each in experiments if each is not None]
             raise _checks.unknown_name(str(name), "the measurement table", "an experiment", known)
     return {
         name: [_Period(time, experiments[name][time]) for time in sorted(experiments[name])]

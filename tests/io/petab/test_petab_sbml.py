@@ -143,6 +143,12 @@ def test_submodels_from_another_file_are_flattened(observe, tmp_path):
     replaced = sbml.model.getSpecies(0).getPlugin("comp").createReplacedElement()
     replaced.setSubmodelRef("inner"), replaced.setIdRef("A")
     assert observe(sbml) == 2 * np.exp(-TIMES)
+    empty = Sbml()
+    empty.model.setId("decay_model"), empty.decay.getKineticLaw().setMath(None)
+    (tmp_path / "part.xml").write_text(libsbml.writeSBMLToString(empty.document))
+    submodel.setTimeConversionFactor("k")
+    with pytest.raises(ValueError, match="in the model 'decay_model', has no formula"):
+        observe(sbml)
     (tmp_path / "part.xml").unlink()
     with pytest.raises(ValueError, match=r"cannot be flattened.*part\.xml"):
         observe(sbml)
