@@ -2,7 +2,9 @@
 
 import difflib
 import numbers
+import sys
 import traceback
+import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
@@ -24,7 +26,9 @@ def real_array(
         elif hasattr(value, "to_numpy") and hasattr(value, "isna"):
             value = value.to_numpy(na_value=np.nan)
         array = np.asarray(value)
-        if array.dtype.kind in "cmM":
+        if array.dtype.kind in "mM":
+            raise TypeError(f"its type is {array.dtype}; give the time since the start instead")
+        if array.dtype.kind == "c":
             raise TypeError(f"its type is {array.dtype}")
         array = np.array(array, np.float64, order="C", copy=copy or None)
     except (TypeError, ValueError) as error:
@@ -56,6 +60,15 @@ def describe_exception(error: BaseException) -> str:
     own = [frame for frame in frames if not frame.filename.startswith(libraries)]
     place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
     return f"{type(error).__name__}: {error}{place}"
+
+
+def warn(text: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, pointing at the user's call."""
+    package = __name__.partition(".")[0] + "."
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith((package, "functools")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)
 
 
 def positive(value: Any, name: str) -> float:

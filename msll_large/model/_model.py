@@ -2,14 +2,17 @@
 
 import numbers
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from msll_large import _checks
+from msll_large._labels import arranged, positions, require_all, split_labels
 from msll_large._typing import Array, Indices
-from msll_large.model._function import first_call, guarded
+from msll_large.model._function import guarded
+from msll_large.model._signature import MISUSE_ERRORS, UnknownParameter, is_adapter, standard_form
 
 
 class ModelError(ValueError):
@@ -28,13 +31,24 @@ def _names(value: Any, argument: str, prefix: str, least: int) -> tuple[str, ...
     return tuple(map(str, names))
 
 
+def _in_order(values: Any, names: Sequence[str], argument: str, kind: str) -> Any:
+    plain, labels = split_labels(values, argument)
+    order = positions(labels, names, argument, kind)
+    if order is None:
+        return plain
+    require_all(order, names, argument)
+    return arranged(_checks.real_array(plain, argument, allow_nan=True, allow_inf=True), order)
+
+
 class Model:
     """The ODE x' = rhs(t, x, p), and what is measured of it.
 
     Parameters
     ----------
     rhs
-        What `solve_ivp(rhs, ..., args=(p,))` takes. No derivatives are needed.
+        What `solve_ivp(rhs, ..., args=(p,))` takes. No derivatives are needed. It may also
+        have odeint's order `rhs(x, t, p)`, take separate parameters as in `rhs(t, x, a, b)`, or
+        read them as `p["a"]` or `p.a`. The same goes for `observe` and `jac`.
     states, params
         Names, or a count (the names are then x0, x1, ... and p0, p1, ...).
     observe
@@ -62,7 +76,8 @@ class Model:
             raise ValueError(f"rhs must be a function rhs(t, x, p), not {rhs!r}")
         if jac is not None and not callable(jac):
             raise ValueError("jac must be a function jac(t, x, p), or None")
-        self.rhs, self.jac, self.sparsity, self.observe = rhs, jac, sparsity, observe
+        self._given = {"rhs": rhs, "jac": jac, "observe": observe}
+        self.sparsity = sparsity
         self.states = _names(states, "states", "x", 1)
         self.params = _names(params, "params", "p", 0)
         size = len(self.states)
@@ -81,6 +96,34 @@ class Model:
     def __repr__(self) -> str:
         states, params = _checks.listed(self.states), _checks.listed(self.params)
         return f"Model(states=[{states}], params=[{params}])"
+
+    # The functions are examined on first use, since what they refer to may be defined later.
+    @cached_property
+    def rhs(self) -> Callable[..., Any]:
+        """The rates as a function of (t, x, p), however they were written."""
+        return self._standard_form("rhs", len(self.states))
+
+    @cached_property
+    def jac(self) -> Callable[..., Any] | None:
+        return self._standard_form("jac", len(self.states) ** 2)
+
+    @cached_property
+    def observe(self) -> Any:
+        return self._standard_form("observe", None if self.outputs is None else len(self.outputs))
+
+    def _standard_form(self, role: str, values: int | None) -> Any:
+        given = self._given[role]
+        if not callable(given):
+            return given
+        return standard_form(given, role, self.states, self.params, values)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the closures that adapt the user's functions, which pickle cannot take."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in self._given or not is_adapter(value)
+        }
 
     def _read_observe(self, observe: Any) -> tuple[str, ...] | None:
         size = len(self.states)
@@ -131,7 +174,9 @@ class Model:
 
     def _parameter_values(self, values: Any, argument: str, optional: Any = ()) -> Array:
         """A sequence, or a dict by name that may leave out the `optional` names."""
-        if hasattr(values, "keys"):
+        if isinstance(values, tuple | np.ndarray):
+            values = self._in_parameter_order(values, argument)
+        elif hasattr(values, "keys"):
             known = set(self.params)
             for name in values.keys():  # noqa: SIM118 (a pandas Series iterates over values)
                 if name not in known and not isinstance(name, numbers.Integral):
@@ -151,18 +196,40 @@ class Model:
             )
         return array
 
+    def _in_parameter_order(self, values: Any, argument: str) -> Any:
+        return _in_order(values, self.params, argument, "a parameter")
+
+    def _in_state_order(self, values: Any, argument: str) -> Any:
+        """A value for every state, in their order if `values` is labelled, and else unchanged."""
+        return _in_order(values, self.states, argument, "a state")
+
     def _describe(self, t: float, p: Array) -> str:
         values = [f"{name}={value:.6g}" for name, value in zip(self.params[:13], p, strict=False)]
         return f"t = {t:.10g} with {', '.join(values[:12]) or 'no parameters'}" + ", ..." * (
             len(values) > 12
         )
 
+    def _first_call(self, function: Callable[..., Any], role: str, *point: Any) -> Any:
+        """Call a function, and explain the errors that come of mistaking its arguments."""
+        try:
+            return function(*point)
+        except UnknownParameter:
+            raise
+        except MISUSE_ERRORS as error:
+            raise ValueError(
+                f"{role}(t, x, p) raised {_checks.describe_exception(error)}. Check its arguments: "
+                f"in this order, the time, an array of {len(self.states)} states, and an array "
+                f"of {len(self.params)} parameters, p[0] and on."
+            ) from error
+
     def _check_at(self, t: float, x: Array, p: Array) -> Array:
         """The rates here. Raises unless they are finite, and they and jac have the right shape."""
         size = len(self.states)
         with np.errstate(all="ignore"):
-            rates = first_call(guarded(self.rhs, "rhs"), "rhs(t, x, p)", t, x, p)
-            shape = (size, size) if self.jac is None else np.shape(self.jac(t, x.copy(), p.copy()))
+            rates = self._first_call(guarded(self.rhs, "rhs"), "rhs", t, x, p)
+            shape: tuple[int, ...] = (size, size)
+            if self.jac is not None:
+                shape = np.shape(self._first_call(self.jac, "jac", t, x.copy(), p.copy()))
         if len(rates) != size:
             raise ValueError(f"rhs must return {size} values, one for each state, not {len(rates)}")
         if shape != (size, size):

@@ -33,7 +33,7 @@ def naming(name):
         lambda t, x, p: 1j * x,
         lambda t, x, p: [x, 1.0],
         lambda t, x: x,
-        lambda x, t, p: [x[1], -x[0]],
+        lambda a, b, p: [a[1], -a[0]],
     ],
     states=[0, -1, 2.0, None, [], ["a", "a"], ["a", 1], True],
     params=[-1, 1.5, ["k", "k"], [""], None],
