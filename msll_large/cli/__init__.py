@@ -7,7 +7,7 @@ import traceback
 import warnings
 from collections.abc import Sequence
 
-from msll_large.cli._messages import explain, show_warning
+from msll_large.cli._messages import WarningLog, explain
 from msll_large.cli._parser import parse
 from msll_large.cli._streams import reserved_stdout
 
@@ -26,7 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         command = importlib.import_module(f"{__name__}._{args.command}")
         with reserved_stdout() as out, warnings.catch_warnings():
-            warnings.showwarning = show_warning
+            args.warnings = WarningLog()
+            warnings.showwarning = args.warnings.show
             return command.run(args, out)
     except KeyboardInterrupt:
         print("msll: interrupted", file=sys.stderr)

@@ -5,37 +5,45 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from msll_large import _checks
+from msll_large import _checks, _dates
 from msll_large.cli import _values
 from msll_large.cli._model_file import ModelFile
-from msll_large.io._grid import TableError, TableWarning
+from msll_large.io._tables import TableError, TableWarning
 from msll_large.model._model import Model
 from msll_large.problem._experiment import Experiment
 
-_PASSED_ON = ("time", "variable", "value", "header", "decimal", "thousands", "encoding")
+_PASSED_ON = (
+    *("time", "time_unit", "date_order", "variable", "value"),
+    *("header", "decimal", "thousands", "encoding"),
+)
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 #: The flags that describe data files, as attributes of the parsed arguments.
 DATA_FLAGS = (
     *_PASSED_ON,
     *("experiment", "pool", "column", "ignore", "missing", "skip_rows", "delimiter", "sheet"),
-    *("x0", "t0", "guess", "sigma", "noise"),
+    *("x0", "t0", "guess", "sigma", "noise", "condition", "interpolation", "dose"),
 )
 
 
 def read_experiments(args: Namespace, source: ModelFile) -> list[Experiment]:
     """One experiment for each file, or for each label in a file's column of experiments."""
+    model = source.model
     options = _reader_options(args) | {
-        "t0": args.t0,
-        "x0": source.state(args.x0, "--x0"),
+        "t0": _initial_time(args.t0),
         "guess": source.state(args.guess, "--guess"),
-        "sigma": _sigma(_values.items(args.sigma), source.model),
+        "sigma": _sigma(_values.items(args.sigma), model),
         "noise": args.noise,
+        "conditions": _conditions(args.condition, model),
+        "interpolation": _interpolation(_values.items(args.interpolation), model),
+        "doses": _doses(args.dose, model),
     }
+    if args.x0:
+        options["x0"] = source.state(args.x0, "--x0", takes_headings=True)
     experiments = []
     for path in args.data:
         # Many scripts begin by silencing all warnings, but these say how the data were read.
         with warnings.catch_warnings(action="always", category=TableWarning):
-            found = _read_file(path, source.model, args.sheet, options)
+            found = _read_file(path, model, args.sheet, options)
         for experiment in found if isinstance(found, list) else [found]:
             if experiment.name is None:
                 experiment.name = Path(path).name
@@ -83,8 +91,37 @@ def _sigma(given: list[str], model: Model) -> Any:
     if given in (["per_output"], ["per-output"]):
         return "per_output"
     if len(given) == 1 and "=" not in given[0]:
-        return _values.finite(given[0], "--sigma (unless per_output)")
+        return _values.number_or_heading(given[0], "--sigma")
     if model.outputs is None:
         return [_values.finite(item, "--sigma") for item in given]
-    values = _values.numbers_by_name(given, "--sigma", "an output", model.outputs)
-    return _values.in_order(values, "--sigma", model.outputs)
+    texts = _values.by_name(given, "--sigma", "an output", model.outputs)
+    values = {name: _values.number_or_heading(text, "--sigma") for name, text in texts.items()}
+    ordered = _values.in_order(values, "--sigma", model.outputs)
+    return values if any(isinstance(value, str) for value in ordered) else ordered
+
+
+def _initial_time(text: str | None) -> float | str | None:
+    if text is None or (_dates.kind_of(text) and not text.isdecimal()):
+        return text
+    return _values.finite(text, "--t0 (unless a date)")
+
+
+def _conditions(texts: list[str], model: Model) -> dict[str, float | str]:
+    """A bare name stands for the column of that name."""
+    given = [item if "=" in item else f"{item}={item}" for item in _values.items(texts)]
+    found = _values.by_name(given, "--condition", "a parameter", model.params)
+    return {name: _values.number_or_heading(text, "--condition") for name, text in found.items()}
+
+
+def _interpolation(given: list[str], model: Model) -> str | dict[str, str] | None:
+    if len(given) == 1 and "=" not in given[0]:
+        return given[0]
+    return _values.by_name(given, "--interpolation", "a parameter", model.params) or None
+
+
+def _doses(texts: list[str], model: Model) -> dict[str, str | int] | None:
+    given = _values.items(texts)
+    if not all("=" in item for item in given):
+        raise ValueError(f"--dose needs STATE=HEADING, not {','.join(given)!r}")
+    found = _values.by_name(given, "--dose", "a state", model.states)
+    return {state: int(text) if text.isdecimal() else text for state, text in found.items()} or None

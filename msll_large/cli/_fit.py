@@ -39,17 +39,27 @@ def run(args: Namespace, out: TextIO) -> int:
             results, names = _fit_files(args)
             shown = results[0]
 
+    result = results[0]
+    figure = None if args.plot is None else _draw(result, args)
+    doubts = result.warnings if result.success else [result.message, *result.warnings]
+    record = _record(shown, names, [*args.warnings.texts, *map(_messages.with_flags, doubts)])
+
     # The report comes first, so that a file that fails to be written loses nothing.
     if args.multistart is not None and not args.json:
         print(cast("Multistart", results).summary(), end="\n\n", file=out)
-    _report(shown, names, args, out)
-    result = results[0]
+    if args.json:
+        _output.write_json(out, record)
+        for doubt in result.warnings if result.success else [result.message]:
+            args.warnings.show(doubt)
+    else:
+        _print_summary(shown, names, out)
+    out.flush()
     if writes_tables:
         problem.write(result, args.out)
     elif args.out is not None:
-        _write(result, shown, names, args.out)
-    if args.plot is not None:
-        _draw(result, args)
+        _write(result, shown, record, args.out)
+    if figure is not None:
+        _output.save_picture(figure, args.plot)
     return 0 if result.success else 1
 
 
@@ -140,26 +150,21 @@ def _fit_files(args: Namespace) -> tuple[list[FitResult], list[str]]:
         options[name] = _values.known_names(given, f"--{name}", "a parameter", model.params)
     if args.multistart is not None:
         return ms.multistart(model, data, bounds, args.multistart, p0=start, **options), names
-    p0 = _values.in_order(start, "--start", model.params)
-    return [ms.fit(model, data, p0, bounds=bounds or None, **options)], names
+    known = set.intersection(*(set(each.conditions) for each in experiments))
+    _values.in_order(start, "--start", [name for name in model.params if name not in known])
+    return [ms.fit(model, data, start, bounds=bounds or None, **options)], names
 
 
-def _report(best: FitResult, experiments: list[str], args: Namespace, out: TextIO) -> None:
-    if args.json:
-        _output.write_json(out, _record(best, experiments))
-        for doubt in best.warnings if best.success else [best.message]:
-            _messages.show_warning(doubt)
-    else:
-        reworded = copy.copy(best)
-        reworded.message = _messages.with_flags(best.message)
-        print(reworded.summary(), file=out)
-        if experiments:
-            labels = [f"[{e}] {name}" for e, name in enumerate(experiments)]
-            print(f"experiments: {_checks.listed(labels)}", file=out)
-    out.flush()
+def _print_summary(best: FitResult, experiments: list[str], out: TextIO) -> None:
+    reworded = copy.copy(best)
+    reworded.message = _messages.with_flags(best.message)
+    print(reworded.summary(), file=out)
+    if experiments:
+        labels = [f"[{e}] {name}" for e, name in enumerate(experiments)]
+        print(f"experiments: {_checks.listed(labels)}", file=out)
 
 
-def _record(result: FitResult, experiments: list[str]) -> dict[str, Any]:
+def _record(result: FitResult, experiments: list[str], doubts: list[str]) -> dict[str, Any]:
     def by_parameter(values: Any) -> dict[str, Any]:
         return dict(zip(result.param_names, values, strict=True))
 
@@ -180,20 +185,21 @@ def _record(result: FitResult, experiments: list[str]) -> dict[str, Any]:
     }
     for name in (
         *("ssr", "loglik", "aic", "bic", "dof", "iterations", "max_gap"),
-        *("backend", "scheme", "solver", "fixed", "at_bound", "undetermined", "warnings"),
+        *("backend", "scheme", "solver", "fixed", "at_bound", "undetermined"),
     ):
         record[name] = getattr(result, name)
+    record["warnings"] = list(doubts)
     return record | ({"experiments": experiments} if experiments else {})
 
 
-def _write(result: FitResult, shown: FitResult, experiments: list[str], path: str) -> None:
+def _write(result: FitResult, shown: FitResult, record: dict[str, Any], path: str) -> None:
     kind = _output.suffix(path)
     if kind in _output.DELIMITERS:
         with _output.open_text(path) as file:
             write_estimates(file, shown, _output.DELIMITERS[kind])
     elif kind == ".json":
         with _output.open_text(path) as file:
-            _output.write_json(file, _record(shown, experiments))
+            _output.write_json(file, record)
     elif kind in (".html", ".htm"):
         with _output.open_text(path) as file:
             print('<!doctype html>\n<meta charset="utf-8">\n<title>Estimates</title>', file=file)
@@ -202,11 +208,11 @@ def _write(result: FitResult, shown: FitResult, experiments: list[str], path: st
         result.save(path)
 
 
-def _draw(result: FitResult, args: Namespace) -> None:
+def _draw(result: FitResult, args: Namespace) -> Any:
+    """The figure, or None if this result has no such picture."""
     try:
-        figure = result.plot(args.plot_kind or "fit")
+        return result.plot(args.plot_kind or "fit")
     except ValueError as error:
-        # The fit is done and reported, and the exit code should tell how it went.
-        _messages.show_warning(f"{args.plot} was not drawn: {error}")
-    else:
-        _output.save_picture(figure, args.plot)
+        # The fit is done, and the exit code should tell how it went.
+        args.warnings.show(f"{args.plot} was not drawn: {error}")
+        return None

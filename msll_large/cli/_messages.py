@@ -13,9 +13,13 @@ from typing import Any
 _QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _READER_KEYWORDS = (
     "time|experiment|variable|value|columns|ignore|missing|skip_rows|header|delimiter|decimal|"
-    "thousands|encoding|sheet"
+    "thousands|encoding|sheet|time_unit|date_order|doses|conditions|sigma|x0|t0"
 )
-_LITERAL = rf"{_QUOTED}|\[(?:{_QUOTED}|\d+)\]|\{{{_QUOTED}: (?:{_QUOTED}|None)\}}|False|-?\d+"
+_SINGULAR_FLAGS = {"columns": "--column", "doses": "--dose", "conditions": "--condition"}
+_LITERAL = (
+    rf"{_QUOTED}|\[(?:{_QUOTED}|[\d, ]+)\]|"
+    rf"\{{{_QUOTED}: (?:{_QUOTED}|None|\d+)\}}|False|-?\d+"
+)
 # A quoted cell or heading is matched first, so that it stays as the user wrote it.
 _READER_OPTION = re.compile(rf"(?<!\w){_QUOTED}|(?<!\S)({_READER_KEYWORDS})=({_LITERAL})?")
 # Phrases, since p0 and x0 are also the default names of a parameter and a state.
@@ -26,6 +30,8 @@ _FIT_PHRASES = (
      r"(?= must| is | = | \(| has | of |, as )", r"--\1"),
     (r"\b(backend|scheme|solver|noise)='(\w+)'", r"--\1 \2"),
     (r"\b(fixed|log|local)=(?=[.,]? |\.?$)", r"--\1"),
+    (r"^(time|date)_(unit|order)(?= must)", r"--\1-\2"),
+    (r"^interpolation(?= must| names)", "--interpolation"),
     (r"\bmax_iter( =)?", "--max-iter"),
     (r"\bmodel_error\b", "--model-error"),
     (r"Give x0, hold parameters with --fixed, or add .*", "Give --x0, or hold some with --fixed."),
@@ -45,31 +51,40 @@ def _reader_flag(match: re.Match[str]) -> str:
     keyword, literal = match.groups()
     if keyword is None:
         return match[0]
-    flag = "--column" if keyword == "columns" else "--" + keyword.replace("_", "-")
+    flag = _SINGULAR_FLAGS.get(keyword, "--" + keyword.replace("_", "-"))
     if literal is None:
         return flag
     value = ast.literal_eval(literal)
     if value is False:
         return "--pool"
     if isinstance(value, dict):
-        ((output, heading),) = value.items()
-        value = f"{output}={'' if heading is None else 'HEADING'}"
-    text = str(value[0] if isinstance(value, list) else value)
+        ((name, heading),) = value.items()
+        if keyword == "columns":
+            heading = "" if heading is None else "HEADING"
+        value = f"{name}={heading}"
+    text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
     word = f"'{text}'" if text in (",", ".") else shlex.quote(text)
     return f"{flag}{'=' if text.startswith('-') else ' '}{word}"
 
 
 def _reworded(problem: BaseException | str) -> str:
-    from msll_large.io._grid import TableError, TableWarning
+    from msll_large.io._tables import TableError, TableWarning
 
     if isinstance(problem, TableError | TableWarning):
         return _READER_OPTION.sub(_reader_flag, str(problem))
     return with_flags(str(problem))
 
 
-def show_warning(message: Warning | str, *where: Any, **options: Any) -> None:
-    """Stands in for `warnings.showwarning`."""
-    print(f"msll: warning: {_reworded(message)}", file=sys.stderr)
+class WarningLog:
+    """Prints warnings, and keeps their `texts` for the JSON, since a script reads only that."""
+
+    def __init__(self) -> None:
+        self.texts: list[str] = []
+
+    def show(self, message: Warning | str, *where: Any, **options: Any) -> None:
+        """Stands in for `warnings.showwarning`."""
+        self.texts.append(_reworded(message))
+        print(f"msll: warning: {self.texts[-1]}", file=sys.stderr)
 
 
 def explain(error: BaseException, model_path: str | None) -> str | None:

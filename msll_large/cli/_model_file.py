@@ -31,8 +31,6 @@ class ModelFile:
         exec(code, vars(module))
         self._path, self._names = path, vars(module)
         self.model = self._find_model()
-        for role in "rhs", "observe", "jac":
-            _check_arguments(getattr(self.model, role), role, "t", "x", "p")
 
     def _find_model(self) -> Model:
         found = {name: each for name, each in self._names.items() if isinstance(each, Model)}
@@ -45,8 +43,11 @@ class ModelFile:
             detail = f"; its 'model' is of type {type(self._names['model']).__name__}"
         raise ValueError(f"{self._path} must define model = ms.Model(rhs, states, params){detail}")
 
-    def state(self, texts: Sequence[str], flag: str) -> Any:
-        """None, what the file defines under the given name, or numbers with NaN for the unknown."""
+    def state(self, texts: Sequence[str], flag: str, takes_headings: bool = False) -> Any:
+        """None, what the file defines under the given name, or numbers with NaN for the unknown.
+
+        With `takes_headings`, a dict by state if some value is not a number.
+        """
         given = _values.items(texts)
         if not given:
             return None
@@ -59,10 +60,16 @@ class ModelFile:
             _check_arguments(self._names[given[0]], flag, "p" if flag == "--x0" else "t")
             return self._names[given[0]]
         known = _values.by_name(given, flag, "a state", self.model.states)
-        return [
-            _values.number(known[name], f"{flag} {name}") if name in known else math.nan
-            for name in self.model.states
-        ]
+        values: dict[str, float | str] = dict.fromkeys(self.model.states, math.nan)
+        for name, text in known.items():
+            try:
+                values[name] = _values.number(text, f"{flag} {name}")
+            except ValueError:
+                if not takes_headings:
+                    raise
+                values[name] = text
+        has_heading = any(isinstance(value, str) for value in values.values())
+        return values if has_heading else list(values.values())
 
 
 def _check_arguments(function: Any, role: str, *arguments: str) -> None:

@@ -114,17 +114,23 @@ def _fit_flags(parser: argparse.ArgumentParser) -> None:
         "--x0",
         "VALUES",
         "the known initial state: 30,4, or hare=30 with the rest estimated, or the name of an "
-        "array or a function of p in MODEL.py (default: estimated)",
+        "array or a function of p in MODEL.py; a value may be a heading (default: estimated)",
     )
-    group.add_argument("--t0", type=float, metavar="T", help="initial time (default: the first)")
+    group.add_argument("--t0", metavar="T", help="initial time or date (default: the first)")
     _repeated(group, "--guess", "VALUES", "a rough state to start from, in the forms of --x0")
     _repeated(
         group,
         "--sigma",
         "VALUES",
-        "the noise's standard deviation: one number, one for each output, or per_output "
-        "(default: one value, estimated)",
+        "the noise's standard deviation: a number or a heading, one for each output, or "
+        "per_output (default: one value, estimated)",
     )
+    purpose = "a parameter that is known: a number, or the heading of a column, which may vary"
+    _repeated(group, "--condition", "NAME=VALUE", purpose)
+    purpose = "hold (the default) or linear, between the rows of a varying condition"
+    _repeated(group, "--interpolation", "[NAME=]KIND", purpose)
+    purpose = "the column of a state's doses; or, in a table with AMT and CMT, its compartment"
+    _repeated(group, "--dose", "STATE=HEADING", purpose)
     group.add_argument("--noise", metavar="KIND", help="normal, lognormal or proportional")
 
     group = parser.add_argument_group("method (the defaults suit most problems)")
@@ -165,12 +171,14 @@ def _fit_flags(parser: argparse.ArgumentParser) -> None:
 def _reader_flags(group: Any) -> None:
     add = group.add_argument
     add("--time", metavar="HEADING", help="the column of times")
+    add("--time-unit", metavar="UNIT", help="day, hour and so on, for dates and time spans")
+    add("--date-order", metavar="ORDER", help="dmy, mdy or ymd, for dates like 01/02/2024")
     add("--experiment", metavar="HEADING", help="the column that tells experiments apart")
     add("--pool", action="store_true", help="take all rows of a file as one experiment")
     add("--variable", metavar="HEADING", help="in a long table, the column of output names")
     add("--value", metavar="HEADING", help="in a long table, the column of measurements")
     _repeated(group, "--column", "OUTPUT=HEADING", "an output's column; OUTPUT= if it has none")
-    _repeated(group, "--ignore", "HEADING", "a column, or a long table's output, to leave out")
+    _repeated(group, "--ignore", "HEADING", "a column, an experiment or an output to leave out")
     _repeated(group, "--missing", "TEXT", "a further spelling of 'not measured'")
     _repeated(group, "--skip-rows", "N,N", "rows to leave out, from 1")
     add("--header", type=int, metavar="N", help="the row of the headings, or 0 for none")

@@ -13,6 +13,7 @@ from msll_large.integrate._simulate import Trajectory, simulate
 from msll_large.io._export import write_table
 from msll_large.model._function import guarded
 from msll_large.model._model import Model
+from msll_large.model._signature import standard_form_of_p
 from msll_large.plot._curves import plot_columns
 
 _DEFAULT_TIMES, _MAX_TIMES = 101, 10_000_000
@@ -37,9 +38,9 @@ def run(args: Namespace, out: TextIO) -> int:
     outputs = _outputs(model, path, p)
     if args.out is not None:
         with _output.open_text(args.out) as file:
-            _write(file, _output.suffix(args.out), model, path, outputs)
+            _write(file, _output.suffix(args.out), model, path, outputs, args.warnings.texts)
     if args.json or args.out is None:
-        _write(out, ".json" if args.json else ".csv", model, path, outputs)
+        _write(out, ".json" if args.json else ".csv", model, path, outputs, args.warnings.texts)
     if args.plot is not None:
         _output.save_picture(plot_columns(path.t, _columns(model, path, outputs)), args.plot)
     return 0
@@ -65,7 +66,9 @@ def _initial_state(source: ModelFile, texts: list[str], p: Array) -> Array:
     states, given = source.model.states, source.state(texts, "--x0")
     if given is None:
         given = np.full(len(states), np.nan)
-    x0 = _checks.real_array(given(p.copy()) if callable(given) else given, "x0", allow_nan=True)
+    elif callable(given):
+        given = standard_form_of_p(given, source.model.params)(p.copy())
+    x0 = _checks.real_array(source.model._in_state_order(given, "x0"), "x0", allow_nan=True)
     if x0.shape == (len(states),):
         known = {name: value for name, value in zip(states, x0, strict=True) if not np.isnan(value)}
         _values.in_order(known, "--x0", states)
@@ -91,12 +94,18 @@ def _columns(model: Model, path: Trajectory, outputs: dict[str, Array]) -> dict[
 
 
 def _write(
-    file: TextIO, kind: str, model: Model, path: Trajectory, outputs: dict[str, Array]
+    file: TextIO,
+    kind: str,
+    model: Model,
+    path: Trajectory,
+    outputs: dict[str, Array],
+    warnings: list[str],
 ) -> None:
     if kind == ".json":
         states = dict(zip(model.states, path.x.T, strict=True))
         record = {"t": path.t, "states": states, "outputs": outputs}
-        _output.write_json(file, record | {"backend": path.backend, "scheme": path.scheme})
+        method = {"backend": path.backend, "scheme": path.scheme}
+        _output.write_json(file, record | method | {"warnings": warnings})
     else:
         columns = _columns(model, path, outputs)
         rows = (row.tolist() for row in np.column_stack([path.t, *columns.values()]))

@@ -30,6 +30,14 @@ def finite(text: str, flag: str) -> float:
     return value
 
 
+def number_or_heading(text: str, flag: str) -> float | str:
+    try:
+        number(text, flag)
+    except ValueError:
+        return text
+    return finite(text, flag)
+
+
 def whole(text: str, flag: str) -> int:
     try:
         return int(text)

@@ -1,13 +1,14 @@
 """One experiment: its measurements, its initial state, and what was done to it."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msll_large import _checks
+from msll_large import _checks, _dates
+from msll_large._labels import Labels, split_labels
 from msll_large._typing import Array
 from msll_large.model._model import Model
 from msll_large.problem._inputs import Dose, Noise, Signal, SteadyState
@@ -22,7 +23,8 @@ class Experiment:
     ----------
     t, z
         `z` is (len(t), outputs), or 1-D for one output; NaN is "not measured". The times may be
-        unsorted and may repeat.
+        unsorted and may repeat. A DataFrame or a dict goes by the names of the model's outputs.
+        So do a labelled `sigma`, and by the states' names `x0`, `guess` and `x0_prior`.
     t0
         The initial time; by default the least of `t`.
     x0
@@ -47,14 +49,21 @@ class Experiment:
         (mean, standard deviation) of the estimated initial states; numbers or arrays.
     name
         A label for reports.
+    time_unit
+        The model's unit of time, such as "day" or "hour", if `t` holds dates or time spans. Dates
+        are counted from `t0` if that is a date, and else from the first. The times of doses and
+        breakpoints may then be dates too.
     """
+
+    #: The labels of the arguments that had any, until a fit resolves them with its model.
+    _labels: dict[str, Labels] | None = None
 
     def __init__(
         self,
         t: ArrayLike,
-        z: ArrayLike,
+        z: ArrayLike | Mapping[str, ArrayLike],
         *,
-        t0: float | None = None,
+        t0: Any = None,
         x0: Any = None,
         sigma: Any = None,
         guess: Any = None,
@@ -62,10 +71,13 @@ class Experiment:
         conditions: Mapping[str, float | Signal] | None = None,
         doses: Iterable[Dose | tuple[Any, ...]] = (),
         breakpoints: ArrayLike = (),
-        x0_prior: tuple[ArrayLike, ArrayLike] | None = None,
+        x0_prior: Sequence[Any] | None = None,
         name: str | None = None,
+        time_unit: str | None = None,
     ) -> None:
-        self.t, self.z = _checks.real_array(t, "t"), _checks.real_array(z, "z", allow_nan=True)
+        clock = _Clock(t, t0, time_unit)
+        self.t = _checks.real_array(clock.read(t, "t"), "t")
+        self.z = _checks.real_array(self._unlabelled(z, "z"), "z", allow_nan=True)
         if self.t.ndim != 1 or not len(self.t):
             raise ValueError(f"t must be a non-empty list of times; its shape is {self.t.shape}")
         if self.z.ndim not in (1, 2) or len(self.z) != len(self.t):
@@ -76,12 +88,14 @@ class Experiment:
             )
         if np.isnan(self.z).all():
             raise ValueError("z holds no data: every entry is NaN")
-        self.t0 = float(self.t.min()) if t0 is None else _checks.number(t0, "t0")
+        self.t0 = float(self.t.min()) if t0 is None else _checks.number(clock.read(t0, "t0"), "t0")
         if self.t0 > self.t.min():
             raise ValueError(f"t0 = {self.t0} is after the time {self.t.min()} in t")
         if x0 is not None and not callable(x0) and not isinstance(x0, SteadyState):
+            x0 = self._unlabelled(x0, "x0")
             x0 = np.atleast_1d(_checks.real_array(x0, "x0", allow_nan=True))
         if guess is not None and not callable(guess):
+            guess = self._unlabelled(guess, "guess")
             guess = np.atleast_1d(_checks.real_array(guess, "guess", allow_nan=True))
         self.x0, self.guess, self.name = x0, guess, name
         self.noise = (
@@ -99,10 +113,12 @@ class Experiment:
             else _checks.number(value, f"conditions[{key!r}]")
             for key, value in (conditions or {}).items()
         }
-        self.doses = sorted(
-            map(self._read_dose, () if doses is None else doses), key=lambda dose: dose.time
-        )
+        self.doses = [self._read_dose(dose, clock) for dose in (() if doses is None else doses)]
+        self.doses.sort(key=lambda dose: dose.time)
+        breakpoints = clock.read(breakpoints, "breakpoints")
         self.breakpoints = _checks.real_array(breakpoints, "breakpoints").ravel()
+        if isinstance(x0_prior, tuple | list):
+            x0_prior = [self._unlabelled(part, f"x0_prior[{i}]") for i, part in enumerate(x0_prior)]
         self.x0_prior = None if x0_prior is None else mean_and_deviation(x0_prior, "x0_prior")
 
     def __repr__(self) -> str:
@@ -115,14 +131,34 @@ class Experiment:
         return self.z.reshape(len(self.t), -1)
 
     def _replace(self, **changes: Any) -> "Experiment":
-        return Experiment(**vars(self) | changes)
+        """A copy with other arguments. Those that stay keep their labels."""
+        arguments = {name: value for name, value in vars(self).items() if name != "_labels"}
+        copy = Experiment.__new__(Experiment)
+        labels = (self._labels or {}).items()
+        if kept := {name: each for name, each in labels if name.partition("[")[0] not in changes}:
+            copy._labels = kept
+        Experiment.__init__(copy, **arguments | changes)
+        return copy
+
+    def _unlabelled(self, value: Any, argument: str) -> Any:
+        """The values of an argument, whose labels are remembered."""
+        plain, labels = split_labels(value, argument)
+        if argument == "z" and hasattr(value, "iloc") and value.ndim == 1:
+            # The index of a series labels the times. Its name is that of its one column.
+            labels = Labels((value.name,)) if isinstance(value.name, str) else None
+        if labels is not None:
+            self._labels = (self._labels or {}) | {argument: labels}
+        return plain
 
     def _read_sigma(self, sigma: Any) -> Any:
         if sigma is None or callable(sigma):
             return sigma
         if isinstance(sigma, str):
             return _checks.choice(sigma, "sigma (unless numbers or None)", ("per_output",))
+        sigma = self._unlabelled(sigma, "sigma")
         values = _checks.real_array(sigma, "sigma", allow_nan=True, allow_inf=True)
+        if "sigma" in (self._labels or ()):
+            return values  # It is checked once its columns are known to be those of z.
         if values.shape not in ((), (1,), self._table.shape[1:], self.z.shape, self._table.shape):
             raise ValueError(
                 f"sigma must be a number, one for each output, or shaped like z {self.z.shape}; "
@@ -156,10 +192,11 @@ class Experiment:
                     "with both covariance and correlation_time, rows of z must be whole"
                 )
 
-    def _read_dose(self, dose: Any) -> Dose:
+    def _read_dose(self, dose: Any, clock: "_Clock") -> Dose:
         if not hasattr(dose, "__len__") or len(dose) != 3:
             raise ValueError(f"doses must be a list of (time, state, amount), but holds {dose!r}")
         time, state, amount = dose
+        time = clock.read(time, "a dose's time")
         if _checks.number(time, "a dose's time") < self.t0:
             raise ValueError(f"the dose at {time} is before t0 = {self.t0}; give an earlier t0")
         known = not (callable(amount) or isinstance(amount, str))
@@ -174,7 +211,8 @@ class Experiment:
         """Read a CSV, TSV, whitespace or xlsx table, with columns matched to `model`'s outputs.
 
         Returns a list if the table has a column of experiments. `options` are the reader's
-        (see docs/files.md) and those of `Experiment`.
+        (see docs/files.md) and those of `Experiment`. In `x0`, `sigma`, `conditions` and `doses`,
+        a heading stands for the values of that column.
         """
         from msll_large.io._tables import read_table
 
@@ -193,10 +231,53 @@ class Experiment:
     def _from_tables(
         cls, read: Any, source: Any, model: Model | None, options: dict[str, Any]
     ) -> "Experiment | list[Experiment]":
-        own = {key: options.pop(key) for key in cls.__init__.__kwdefaults__ or () if key in options}
-        tables = read(source, None if model is None else model.outputs, **options)
-        found = [cls(table.t, table.z, **{"name": table.name} | own) for table in tables]
+        from msll_large.io._tables import TableOptions
+
+        if not isinstance(model, Model | None):
+            raise ValueError(f"model must be a Model or None, not {type(model).__name__}")
+        keywords = (cls.__init__.__kwdefaults__ or {}).keys() - TableOptions.__annotations__.keys()
+        own = {key: options.pop(key) for key in keywords & options.keys()}
+        names = (None, None) if model is None else (model.outputs, model.states)
+        tables = read(source, *names, **options)
+        if options.get("time_unit") is not None:  # for breakpoints that are time spans
+            own["time_unit"] = options["time_unit"]
+        found = [cls(t.t, t.z, **{"name": t.name} | t.arguments | own) for t in tables]
         return found[0] if tables[0].name is None else found
+
+
+class _Clock:
+    """Turns the dates and time spans among an experiment's arguments into numbers."""
+
+    def __init__(self, t: Any, t0: Any, time_unit: str | None) -> None:
+        self._unit = None if time_unit is None else _dates.unit_length(time_unit)
+        self._origin = None
+        if self._unit is not None:
+            for value, argument in (t, "t"), (t0, "t0"):
+                times = self._times(value, argument)
+                if times is not None and times.kind is not _dates.Kind.SPAN:
+                    self._origin = times.earliest()
+
+    def read(self, value: Any, argument: str) -> Any:
+        """Numbers are returned as they are."""
+        if (times := self._times(value, argument)) is None:
+            return value
+        if self._unit is None:
+            raise ValueError(
+                f"{argument} holds dates or time spans; name the model's unit of time, as in "
+                "time_unit='day'"
+            )
+        try:
+            return times.elapsed(self._origin, self._unit).reshape(np.shape(value))
+        except _dates.TimeError as error:
+            raise ValueError(f"in {argument}, {error}") from None
+
+    @staticmethod
+    def _times(value: Any, argument: str) -> _dates.Times | None:
+        try:
+            return _dates.read_array(value)
+        except _dates.TimeError as error:
+            problem = str(error).partition("; pass date_order")[0]
+            raise ValueError(f"in {argument}, {problem}; write dates like 2024-03-31") from None
 
 
 def mean_and_deviation(prior: Any, name: str) -> tuple[Array, Array]:

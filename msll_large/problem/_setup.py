@@ -13,6 +13,8 @@ from msll_large._typing import Array, Mask
 from msll_large.expm._backends import resolve_backend
 from msll_large.integrate.flow import SCHEMES, absolute_tolerances, relative_tolerance
 from msll_large.model._model import Model
+from msll_large.model._signature import standard_form_of_p
+from msll_large.problem._binding import bind, bind_constraint
 from msll_large.problem._experiment import Experiment, mean_and_deviation
 from msll_large.problem._inputs import Constraint, Signal, SteadyState
 
@@ -66,7 +68,8 @@ class Setup:
         given = self.data if isinstance(self.data, Sequence) else [self.data]
         if not given or not all(isinstance(each, Experiment) for each in given):
             raise ValueError("data must be an Experiment, or a list of them")
-        self.experiments: list[Experiment] = list(given)
+        self.experiments: list[Experiment] = bind(model, given)
+        self.data = self.experiments[0] if self.single else self.experiments
         self._index = {name: j for j, name in enumerate(model.params)}
 
         self.backend = resolve_backend(options.backend, len(model.states))
@@ -74,7 +77,9 @@ class Setup:
         _checks.choice(options.solver, "solver", SOLVERS)
         _checks.choice(options.damping, "damping", ("auto", "natural"))
         self.rtol = None if options.rtol is None else relative_tolerance(options.rtol)
-        self.atol = absolute_tolerances(options.atol, len(model.states))
+        self.atol = absolute_tolerances(
+            model._in_state_order(options.atol, "atol"), len(model.states)
+        )
         self.tol = None if options.tol is None else _checks.positive(options.tol, "tol")
         self.max_iter = (
             _DEFAULT_MAX_ITER
@@ -172,6 +177,8 @@ class Setup:
                 target[:] = _lower_and_upper(pair, f"bounds[{name!r}]", 1)[:, 0]
         elif bounds is not None:
             pair = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+            if isinstance(pair, tuple | list):
+                pair = [model._in_parameter_order(side, "bounds") for side in pair]
             self.bounds = _lower_and_upper(pair, "bounds", len(model.params))
         searched = ~(self.given | self.fixed)
         outside = searched & ((self.start < self.bounds[0]) | (self.start > self.bounds[1]))
@@ -190,7 +197,9 @@ class Setup:
             return None
         size, values = (
             len(self.model.states),
-            _checks.real_array(self.options.model_error, "model_error"),
+            _checks.real_array(
+                self.model._in_state_order(self.options.model_error, "model_error"), "model_error"
+            ),
         )
         if values.shape not in ((), (size,)) or (values <= 0).any():
             raise ValueError(f"model_error must be None, a positive number, or {size} of them")
@@ -199,8 +208,10 @@ class Setup:
     def _read_priors(self) -> Any:
         """None, a function of p, or the arrays (indices, means, deviations)."""
         priors = self.options.priors
-        if priors is None or callable(priors):
-            return priors
+        if priors is None:
+            return None
+        if callable(priors):
+            return standard_form_of_p(priors, self.model.params)
         if not isinstance(priors, Mapping):
             raise ValueError(
                 "priors must be {name: (mean, standard deviation)}, or a function of p"
@@ -230,7 +241,7 @@ class Setup:
             raise ValueError(
                 "solver='matrix_free' takes bounds but no constraints; use a direct solver"
             )
-        return constraints
+        return [bind_constraint(self.model, constraint) for constraint in constraints]
 
     def _check_experiment(self, experiment: Experiment, where: str) -> None:
         model, size = self.model, len(self.model.states)

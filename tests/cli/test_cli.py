@@ -236,6 +236,8 @@ def test_an_error_in_the_model_shows_the_users_line(msll, source, words):
         ("t;y\n0;2,000\n1;1,000\n2;0,5e0\n3;ND\n", "--missing ND"),
         ("t;y\n0;8,000\n1;4,000\n2;2,000\n", "--decimal ','"),
         ("t,y\n0,2\n1,1\n2,0.5\nmeasured by Ann\n", "--skip-rows 5"),
+        ("t,y\n0,2\n1,1\n2,0.5\nTotal,3.5\n", "--skip-rows 5"),
+        ("date,y\n2024-02-28,2\n2024-02-29,1\n2024-03-01,0.5\n", "--time-unit day"),
         ("age,y\n0,2\n1,1\n2,0.5\n", "--time age"),
         ("t,y,y 2\n0,2,9\n1,1,9\n2,0.5,9\n", "--ignore 'y 2'"),
         ("t,y,run\n0,2,a\n1,1,a\n0,2,b\n1,1,b\n", "--pool"),
@@ -249,6 +251,40 @@ def test_the_readers_advice_names_a_flag_that_settles_it(msll, table, advice):
     run = msll(f"{DECAY_FIT} {advice} --json")
     assert run.json["params"]["k"] == pytest.approx(np.log(2), rel=1e-5)
     assert "decay.csv" not in run.err
+
+
+def test_json_holds_every_warning(msll):
+    Path("decay.csv").write_text("t,variable,value\n0,y,2\n1,yy,9\n2,y,0.5\n3,y,0.3\n")
+    Path("decay.py").write_text(DECAY + "import warnings\nwarnings.warn('from the model')\n")
+    run = msll(f"{DECAY_FIT} --max-iter 1 --json --out fit.json")
+    assert run.json == strict_json(Path("fit.json").read_text())
+    assert run.json["warnings"][:3] == re.findall(r"msll: warning: (.*)", run.err)
+    assert all(text in str(run.json["warnings"]) for text in ("from the model", "'yy'", "max-iter"))
+
+
+def test_columns_become_inputs_doses_and_sigmas(msll):
+    t = np.arange(6.0)
+    y = 2 * t - 4 + 7 * np.exp(-0.5 * t) + 5 * np.exp(-0.5 * (t - 2)) * (t >= 2)
+    rows = [f"0{i + 2}/03/2024,{i},{5 * (i == 2)},3,{y[i]},0.1\n" for i in range(6)]
+    Path("decay.csv").write_text("date,feed,added,start,y,sd\n" + "".join(rows))
+    line = (
+        "fit decay.py decay.csv --start k=1 --condition source=feed --interpolation linear "
+        "--dose y=added --x0 y=start --sigma y=sd --time-unit day --t0 2024-03-02 --json"
+    )
+    assert "--date-order dmy" in msll(line).err
+    record = msll(f"{line} --date-order dmy").json
+    assert record["params"]["k"] == pytest.approx(0.5, rel=1e-4) and record["warnings"] == []
+
+
+def test_a_dosing_table_and_a_model_in_odeints_style(msll):
+    rhs = "def rhs(y, t, k):\n    return [-k * y[0], k * y[0]]\n"
+    model = "model = ms.Model(rhs, ['gut', 'blood'], ['k'], observe='blood')"
+    Path("decay.py").write_text(f"import msll_large as ms\n{rhs}{model}")
+    Path("decay.csv").write_text("ID,TIME,AMT,DV\n1,0,8,.\n1,1,.,4\n1,2,.,6\n1,3,.,7\n")
+    run = msll("fit decay.py decay.csv --start k=1 --json")
+    assert run.json["params"]["k"] == pytest.approx(np.log(2), rel=1e-5)
+    assert "--dose gut=AMT" in run.err and "give --x0" in run.err
+    assert "decay.csv" not in msll("fit decay.py decay.csv --start 1 --dose gut=AMT --x0 0,0").err
 
 
 def test_columns_and_sheets_are_chosen_by_flags(msll):

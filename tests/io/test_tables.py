@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from msll_large.io._grid import MAX_BYTES
 from msll_large.io._tables import TableError, TableWarning, read_frame, read_table
+from msll_large.io._tables._grid import MAX_BYTES
 
 pytestmark = pytest.mark.filterwarnings("error::msll_large.io._tables.TableWarning")
 

@@ -1,10 +1,10 @@
 """The cells of a file or frame before they are given a meaning, and the reader's complaints."""
 
-import sys
-import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
+
+from msll_large import _checks
 
 # Stripped text, a number that a spreadsheet or frame already held as one, or "" for nothing.
 Cell = str | float
@@ -30,12 +30,20 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """The non-empty rows of a source. Only text has a `delimiter`; " " means any whitespace."""
+    """The non-empty rows of a source. Only text has a `delimiter`; " " means any whitespace.
+
+    The rows are not kept: `scan` goes through the source anew at each call.
+    """
 
     source: str
-    rows: list[Row]
+    scan: Callable[[], Iterable[Row]]
     delimiter: str | None = None
     encoding_is_guessed: bool = False
+    skipped: frozenset[int] = frozenset()
+
+    def rows(self) -> Iterator[Row]:
+        """The rows that the user did not ask to skip."""
+        return (row for row in self.scan() if row.number not in self.skipped)
 
     def error(self, problem: str, row: int | None = None, column: str | None = None) -> TableError:
         """An error that says where the problem is."""
@@ -43,11 +51,15 @@ class Grid:
 
     def warn(self, problem: str, row: int | None = None, column: str | None = None) -> None:
         """Warn, pointing at the user's call."""
-        package = __name__.partition(".")[0] + "."
-        frame, level = sys._getframe(), 1
-        while frame.f_back and frame.f_globals.get("__name__", "").startswith(package):
-            frame, level = frame.f_back, level + 1
-        warnings.warn(f"{self._place(row, column)}: {problem}", TableWarning, stacklevel=level)
+        _checks.warn(f"{self._place(row, column)}: {problem}", TableWarning)
+
+    def warn_if_garbled(self, names: Sequence[str]) -> None:
+        """Warn if names that reach the result depend on a guessed code page."""
+        if self.encoding_is_guessed and (doubtful := [n for n in names if not n.isascii()]):
+            self.warn(
+                f"is not UTF-8, so {listing(doubtful)} was read as cp1252; pass encoding= to "
+                "confirm or correct that"
+            )
 
     def _place(self, row: int | None, column: str | None) -> str:
         place = self.source if row is None else f"{self.source}, row {row}"

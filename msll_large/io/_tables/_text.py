@@ -4,11 +4,12 @@ import codecs
 import csv
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
-from msll_large.io._cells import as_cell, is_number
-from msll_large.io._grid import Grid, Row, TableError
-from msll_large.io._header import COMMENT, find_header, is_comment
+from msll_large import _dates
+from msll_large.io._tables._cells import PADDING, is_number
+from msll_large.io._tables._grid import Cell, Grid, Row, TableError
+from msll_large.io._tables._header import COMMENT, find_header, is_comment
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = (
@@ -21,6 +22,7 @@ _BYTE_ORDER_MARKS = (
 _DELIMITERS = "\t;|,"
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)  # Excel's convention.
 _CLOSING_COMMENT = re.compile(r'(?<=[\d.]) +# [^"]*$')
+_LINE = re.compile(r"([^\r\n]*)(?:\r{0,2}\n|\r|\Z)")
 _SAMPLE_LINES = 300
 _SAMPLE_CHARACTERS = 200_000
 
@@ -36,16 +38,21 @@ def read_text(
         )
     text, is_guessed = _decode(source, data, encoding)
     # DOS ends a file with Ctrl-Z, and some loggers pad theirs with zeros.
-    lines = re.split(r"\r*\n|\r", text.lstrip("\ufeff").rstrip("\x1a\0"))
-    if any("\0" in line for line in lines):
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
         raise TableError(
             f"{source}: is not a text table or an xlsx workbook; save it as CSV or xlsx, "
             "or pass encoding= if it is text"
         )
-    if declared := _DECLARED_DELIMITER.fullmatch(lines[0]):
-        delimiter, lines[0] = delimiter or declared[1], ""
-    delimiter = delimiter or _detect_delimiter(source, lines, known)
-    return Grid(source, list(_split(source, lines, delimiter)), delimiter, is_guessed)
+    if declared := _DECLARED_DELIMITER.fullmatch(next(_lines(text))):
+        delimiter = delimiter or declared[1]
+        text = text[declared.end() :]  # Its line stays, empty, so that the rows keep their numbers.
+    chosen = delimiter or _detect_delimiter(source, _lines(text), known)
+    return Grid(source, lambda: _split(source, _lines(text), chosen), chosen, is_guessed)
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (line[1] for line in _LINE.finditer(text))
 
 
 def _decode(source: str, data: bytes, encoding: str | None) -> tuple[str, bool]:
@@ -80,7 +87,7 @@ def _evident_encoding(data: bytes) -> str | None:
     return None
 
 
-def _detect_delimiter(source: str, lines: Sequence[str], known: Sequence[str]) -> str:
+def _detect_delimiter(source: str, lines: Iterable[str], known: Sequence[str]) -> str:
     """The delimiter that uncovers the most numbers.
 
     Whitespace comes last, since it also splits labels. A comma needs a header to vouch for it
@@ -110,13 +117,17 @@ def _detect_delimiter(source: str, lines: Sequence[str], known: Sequence[str]) -
 
 def _are_spaced_numbers(rows: Sequence[Row]) -> bool:
     """Whether splitting at commas has left cells like the middle one of "0,5 1,5"."""
-    return any(re.search(r"\d\s+[-+]?\d", str(cell)) for row in rows for cell in row.cells)
+    texts = (str(cell) for row in rows for cell in row.cells)
+    return any(re.search(r"\d\s+[-+]?\d", text) and not _dates.kind_of(text) for text in texts)
 
 
-def _split(source: str, lines: Sequence[str], delimiter: str, strict: bool = True) -> Iterator[Row]:
+def _split(source: str, lines: Iterable[str], delimiter: str, strict: bool = True) -> Iterator[Row]:
     """The non-empty rows, numbered by the line on which they begin."""
 
+    pending: list[str] = []  # The lines of the row that is being read.
+
     def prepared(line: str) -> str:
+        pending.append(line)
         if COMMENT.match(line):
             line = line.replace('"', "")  # A stray quote would swallow the lines below.
         elif "#" in line and (comment := _CLOSING_COMMENT.search(line)):
@@ -129,9 +140,10 @@ def _split(source: str, lines: Sequence[str], delimiter: str, strict: bool = Tru
     number = 1
     try:
         for fields in reader:
-            if strict and reader.line_num > number:
-                _check_quotes(source, number, lines[number - 1 : reader.line_num], delimiter)
-            cells = [as_cell(field) for field in fields]
+            if strict and len(pending) > 1:
+                _check_quotes(source, number, pending, delimiter)
+            pending.clear()
+            cells: list[Cell] = [field.strip().strip(PADDING) for field in fields]
             if any(cells):
                 yield Row(number, cells)
             number = reader.line_num + 1

@@ -1,15 +1,19 @@
 """From an xlsx workbook to rows of cells."""
 
 import io
+import itertools
 import warnings
 import zipfile
 from collections.abc import Sequence
 from typing import Any
 
 from msll_large._extras import require
-from msll_large.io._cells import as_cell, is_number
-from msll_large.io._grid import Grid, Row, TableError, check_size, listing
-from msll_large.io._header import find_header
+from msll_large.io._tables._cells import as_cell, is_number
+from msll_large.io._tables._grid import Cell, Grid, Row, TableError, check_size, listing
+from msll_large.io._tables._header import find_header
+
+# Longer runs of empty columns are closed up, so that a stray cell does not widen every row.
+_WIDEST_GAP = 32
 
 
 def read_workbook(source: str, data: bytes, known: Sequence[str], sheet: str | int | None) -> Grid:
@@ -23,7 +27,7 @@ def read_workbook(source: str, data: bytes, known: Sequence[str], sheet: str | i
             )
         sheets = {tables[0]: sheets[tables[0]]}
     title, rows = next(iter(sheets.items()), ("", []))
-    return Grid(f"{source}, sheet {title!r}", rows)
+    return Grid(f"{source}, sheet {title!r}", lambda: rows)
 
 
 def _holds_table(rows: Sequence[Row], known: Sequence[str]) -> bool:
@@ -73,14 +77,24 @@ def _chosen_titles(source: str, titles: list[str], sheet: str | int | None) -> l
 def _rows(values: Any, formulas: Any) -> list[Row]:
     for page in values, formulas:
         page.reset_dimensions()  # Some programs record a wrong extent, which would hide rows.
-    rows = []
+    filled: dict[int, dict[int, Cell]] = {}
     for number, (shown, typed) in enumerate(zip(values.rows, formulas.values, strict=True), 1):
-        cells = [
-            # A formula that gave the empty text has no value either, but it has the type "str".
-            as_cell(formula if cell.value is None and cell.data_type != "str" else cell.value)
-            for cell, formula in zip(shown, typed, strict=True)
-        ]
-        if any(cell != "" for cell in cells):
-            rows.append(Row(number, cells))
-    width = max((len(row.cells) for row in rows), default=0)
-    return [Row(row.number, row.cells + [""] * (width - len(row.cells))) for row in rows]
+        used = [index for index, content in enumerate(typed) if content is not None]
+        cells = {index: _cell(shown[index], typed[index]) for index in used}
+        if cells := {index: cell for index, cell in cells.items() if cell != ""}:
+            filled[number] = cells
+    columns = _without_wide_gaps(sorted(set().union(*filled.values())))
+    return [Row(number, [cells.get(i, "") for i in columns]) for number, cells in filled.items()]
+
+
+def _cell(shown: Any, typed: object) -> Cell:
+    # A formula that gave the empty text has no value either, but it has the type "str".
+    return as_cell(typed if shown.value is None and shown.data_type != "str" else shown.value)
+
+
+def _without_wide_gaps(used: Sequence[int]) -> list[int]:
+    """The columns in use, with the empty ones before and between them."""
+    columns: list[int] = []
+    for before, index in itertools.pairwise([-1, *used]):
+        columns += range(max(before + 1, index - _WIDEST_GAP), index + 1)
+    return columns
