@@ -1,224 +1,194 @@
-"""From a function to a program that also yields its sparse Jacobian.
+"""The derivatives of a tape, as further nodes.
 
-The function is traced on a tape, each output is differentiated in reverse mode, and the result
-is cut down to the nodes that are used, with those that depend on p alone moved to the front.
-The sparsity is structural, so no entry is lost for happening to be zero somewhere.
+Each root is differentiated in reverse mode, back to the *variables*. The sparsity is structural,
+so no entry is lost for happening to be zero somewhere. Besides t, x and p, a variable may be a
+result of an operator, or a *cut*: a node such as a mean, which many others read and which itself
+depends on many. Stopping there leaves the Jacobian as sparse factors, whose product is dense.
 """
 
-import threading
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from msll_large._native.jit import allocating_kernel
+from msll_large._native.jit import kernel
 from msll_large._typing import Indices, Mask
-from msll_large.model import _tape as op
-from msll_large.model._program import Pattern, Program
-from msll_large.model._rebind import Rebinder
-from msll_large.model._rules import PARTIALS, select
-from msll_large.model._symbols import Scalar, Vector, ids_of
-from msll_large.model._tape import Tape, Untraceable
+from msll_large.model import _opcodes as op
+from msll_large.model._graph import propagate
+from msll_large.model._symbols import Vector, lift, record
+from msll_large.model._tape import MAX_NODES, ONE, ZERO, Tape
+from msll_large.model.rules._elementwise import cos, equal, exp, finite, less, log, sign, sin
 
-_MAX_PATHS = 64
-_MAX_DENSE_ENTRIES = 4_000_000  # beyond this, and 64 to a row, a Jacobian is left as an operator
-_CACHED_NODES, _CACHED_TAPES = 50_000, 64
+_LEAST_SAVING = 8  # entries that a cut must save
+_GROWTH = 3  # of the room for nodes and entries, each time that it runs out
 
 
-class Derived(NamedTuple):
-    program: Program
-    switches: Indices  # slots that t is compared with
+def _erf_slope(a: Any) -> Any:
+    return 2 / math.sqrt(math.pi) * exp(-(a * a))
 
 
-# Keyed by the whole tape, constants included, so a changed closure can never find a stale entry.
-_cache: dict[tuple[bytes, ...], Derived] = {}
-_cache_lock = threading.Lock()
+# The partial derivatives of y = operation(a, b, c) by a, b and c; those left out are zero.
+# The infinite slope of a root at zero counts as zero, so that a state may start there.
+_PARTIALS: dict[int, Callable[[Vector, Vector, Vector], tuple[Any, ...]]] = {
+    op.FMA: lambda y, a, b: (b, a, 1.0),
+    op.CHAIN: lambda y, a, b: (finite(b), a, 1.0),
+    op.DIVIDE: lambda y, a, b: (1.0 / b, -y / b),
+    op.POWER: lambda y, a, b: (
+        finite(record(op.CHAIN, b, record(op.POWER, a, b - 1.0))),
+        record(op.CHAIN, y, log(a)),
+    ),
+    op.SELECT: lambda y, a, b: (0.0, 1.0 - equal(a, 0.0), equal(a, 0.0)),
+    op.MAXIMUM: lambda y, a, b: (1.0 - less(a, b), less(a, b)),
+    op.MINIMUM: lambda y, a, b: (1.0 - less(b, a), less(b, a)),
+    op.TANGENT: lambda y, a, b: (0.0, a, 1.0),
+    op.SQRT: lambda y, a, b: (finite(0.5 / y),),
+    op.EXP: lambda y, a, b: (y,),
+    op.EXPM1: lambda y, a, b: (y + 1.0,),
+    op.LOG: lambda y, a, b: (1.0 / a,),
+    op.LOG1P: lambda y, a, b: (1.0 / (a + 1.0),),
+    op.SIN: lambda y, a, b: (cos(a),),
+    op.COS: lambda y, a, b: (-sin(a),),
+    op.TANH: lambda y, a, b: (1.0 - y * y,),
+    op.ARCTAN: lambda y, a, b: (1.0 / (a * a + 1.0),),
+    op.ARCTAN2: lambda y, a, b: (
+        record(op.CHAIN, b, 1.0 / (a * a + b * b)),
+        record(op.CHAIN, -a, 1.0 / (a * a + b * b)),
+    ),
+    op.ERF: lambda y, a, b: (_erf_slope(a),),
+    op.ERFC: lambda y, a, b: (-_erf_slope(a),),
+    op.ABS: lambda y, a, b: (sign(a),),
+    op.LOG_GAMMA: lambda y, a, b: (record(op.DIGAMMA, a),),
+}
 
 
-def trace(function: Callable[..., Any], states: int, parameters: int, rebind: bool) -> Vector:
-    """Record `function(t, x, p)`, running it once for each way through its `if`s."""
-    tape = Tape(1 + states + parameters)
-    function = Rebinder(tape)(function) if rebind else function
-    paths = 0
-
-    def explore(script: list[bool]) -> Vector:
-        nonlocal paths
-        paths += 1
-        if paths > _MAX_PATHS:
-            raise Untraceable("it has too many branches")
-        tape.script, tape.decisions = script, []
-        x, p = np.arange(1, 1 + states), np.arange(1 + states, tape.inputs)
-        returned = function(Scalar(tape, 0), Vector(tape, x), Vector(tape, p))
-        result, decisions = Vector(tape, np.array(ids_of(tape, returned)).ravel()), tape.decisions
-        for turn in reversed(range(len(script), len(decisions))):
-            other = explore([answer for _, answer in decisions[:turn]] + [False])
-            differs = result.ids != other.ids
-            condition = Scalar(tape, decisions[turn][0])
-            result[differs] = select(condition, result[differs], other[differs])
-        return result
-
-    return explore([])
-
-
-def compile_trace(outputs: Vector, states: int, active: Mask) -> Derived:
-    """The program of a trace, differentiated by t, x and the active entries of p."""
-    tape = outputs.tape
-    if tape.size > _CACHED_NODES:
-        return _derive(outputs, states, active)
-    key = tuple(a.tobytes() for a in (tape.rows(), tape.constant_values(), outputs.ids, active))
-    with _cache_lock:
-        known = _cache.get(key)
-    program, switches = known or _derive(outputs, states, active)
-    with _cache_lock:
-        if len(_cache) >= _CACHED_TAPES:
-            _cache.clear()
-        _cache[key] = Derived(program, switches)
-    return Derived(program._replace(slots=program.slots.copy()), switches)
-
-
-def _partials(tape: Tape) -> Indices:
-    rows = tape.rows()
-    partials = np.full((len(rows), 3), tape.zero, np.int32)
-    for operation in PARTIALS.keys() & set(np.flatnonzero(np.bincount(rows[:, 0])).tolist()):
-        nodes = np.flatnonzero(rows[:, 0] == operation)
+def record_partials(tape: Tape, rows: Indices, used: Mask) -> Indices:
+    """For each of the tape's present rows, the nodes of its three partial derivatives."""
+    partials = np.full((len(rows), 3), ZERO, np.int32)
+    operations = np.where(used, rows[:, 0], op.CONSTANT)
+    for operation in _PARTIALS.keys() & set(np.flatnonzero(np.bincount(operations)).tolist()):
+        nodes = np.flatnonzero(operations == operation)
         y, a, b = Vector(tape, nodes), Vector(tape, rows[nodes, 1]), Vector(tape, rows[nodes, 2])
-        for operand, partial in enumerate(PARTIALS[operation](y, a, b)):
-            partials[nodes, operand] = ids_of(tape, partial)
+        for operand, partial in enumerate(_PARTIALS[operation](y, a, b)):
+            partials[nodes, operand] = lift(tape, partial).ids
     return partials
 
 
-def _derive(outputs: Vector, states: int, active: Mask) -> Derived:
-    tape, values = outputs.tape, outputs.ids.astype(np.int64)
-    partials = _partials(tape)
-    variables = np.concatenate([np.ones(1 + states, bool), active])
-    most_entries = max(_MAX_DENSE_ENTRIES, 64 * len(values), len(partials))
-    room = len(partials)
-    while True:  # the room grows to its limit
-        rows = np.zeros((tape.size + min(4 * room, op.MAX_NODES), 4), np.int32)
-        rows[: tape.size] = tape.rows()
-        entries = np.zeros((room, 3), np.int32)
-        size, count = _reverse(rows, tape.size, partials, variables, values, tape.zero, entries)
-        if size >= 0:
-            break
-        if room == most_entries:
-            raise Untraceable("its Jacobian is large and dense")
-        room = min(4 * room, most_entries)
-    output, variable, node = entries[:count].T
-    by_time = variable == 0
-    drift = np.full(len(values) if by_time.any() else 0, tape.zero)
-    drift[output[by_time]] = node[by_time]
-
-    rows, used = rows[:size], np.zeros(size, bool)
-    used[values] = used[node] = used[tape.zero] = used[: tape.inputs] = True
-    stage = _classify(rows, used, states)
-    order = np.flatnonzero(used)
-    order = order[np.argsort(stage[order], kind="stable")]
-    slot = np.zeros(size, np.uint32)
-    slot[order] = np.arange(len(order))
-    first, static = np.searchsorted(stage[order], [_STATIC, _VARYING]).tolist()
-    code = rows[order[first:]].astype(np.uint32)
-    code[:, 1:] = slot[code[:, 1:]]
-
-    def pattern(start: int, stop: int) -> Pattern:
-        chosen = np.flatnonzero((variable >= start) & (variable < stop))
-        chosen = chosen[
-            np.argsort(output[chosen] * np.int64(stop) + variable[chosen], kind="stable")
-        ]
-        indptr = np.searchsorted(output[chosen], np.arange(len(values) + 1))
-        columns = variable[chosen] - start
-        return Pattern(indptr.astype(np.uint32), columns.astype(np.uint32), slot[node[chosen]])
-
-    by_state, by_parameter = pattern(1, 1 + states), pattern(1 + states, tape.inputs)
-    slots = np.zeros(len(order))
-    slots[tape.inputs : first] = tape.constant_values()[rows[order[tape.inputs : first], 1]]
-    program = Program(
-        code, static - first, slots, slot[values], slot[drift], by_state, by_parameter, 0, 0
-    )
-    compared = code[(code[:, 0] == op.LESS) | (code[:, 0] == op.LESS_EQUAL), 1:3]
-    others = compared[(compared == 0).any(axis=1)].max(axis=1, initial=0)
-    return Derived(program, np.unique(others[(others > states) & (others < static)]))
+def varying_edges(rows: Indices, partials: Indices, variables: Mask) -> tuple[Indices, Mask]:
+    """The rows with only those operands that pass on a derivative, and which nodes have one."""
+    edges = rows[: len(partials)].copy()
+    edges[:, 1:] *= partials != ZERO
+    varies = variables.astype(np.int32)
+    propagate(edges, varies)
+    edges[:, 1:] *= varies[edges[:, 1:]]
+    return edges, varies > 0
 
 
-_GIVEN, _FIXED, _STATIC, _VARYING = range(4)
+@kernel
+def _choose_cuts(edges: Indices, readers: Indices, widths: Indices, cuts: Mask) -> None:
+    """By Markowitz's count: a node of w variables and r readers takes w + r entries, not w r."""
+    for k in range(len(edges)):
+        widths[k] += widths[edges[k, 1]] + widths[edges[k, 2]] + widths[edges[k, 3]]
+        if readers[k] > 1 and (widths[k] - 1) * (readers[k] - 1) >= _LEAST_SAVING:
+            cuts[k] = True
+            widths[k] = 1
 
 
-@allocating_kernel
-def _classify(rows: Indices, used: Mask, states: int) -> Indices:
-    """Extend `used` to all operands, and say when each node is to be computed."""
-    stage = np.zeros(len(rows), np.int8)
-    for k in range(len(rows) - 1, -1, -1):
-        if used[k] and rows[k, 0] > op.CONSTANT:
-            used[rows[k, 1]] = used[rows[k, 2]] = used[rows[k, 3]] = True
-    for k in range(len(rows)):
-        if rows[k, 0] == op.CONSTANT:
-            stage[k] = _FIXED
-        elif rows[k, 0] != op.INPUT:
-            stage[k] = _STATIC
-            for operand in range(1, 4):
-                if rows[k, operand] <= states or stage[rows[k, operand]] == _VARYING:
-                    stage[k] = _VARYING
-    return stage
+def choose_cuts(edges: Indices, variables: Mask, used: Mask, roots: Indices) -> Mask:
+    read = np.concatenate([edges[used, 1:].ravel(), roots])
+    cuts = np.zeros(len(edges), bool)
+    _choose_cuts(edges, np.bincount(read, minlength=len(edges)), variables.astype(np.int64), cuts)
+    return cuts
 
 
-@allocating_kernel
+@kernel
 def _reverse(
-    rows: Indices,
-    size: int,
-    partials: Indices,
-    variables: Mask,
-    outputs: Indices,
-    zero: int,
-    entries: Indices,
-) -> tuple[int, int]:
-    """Append the nodes of every derivative to `rows`, and list (output, variable, node).
+    edges: Indices, partials: Indices, variables: Mask, roots: Indices, opened: Mask,
+    rows: Indices, entries: Indices, progress: Indices, scratch: Indices,
+) -> bool:  # fmt: skip
+    """Append the nodes of the derivatives to `rows`, and (root, variable, node) to `entries`.
 
-    Returns the new size and the number of entries, or -1 where there is no room.
+    A root that is `opened` is differentiated although it is a variable. `progress` holds the
+    numbers of roots, rows and entries so far. Returns False where the room runs out.
     """
-    traced, one, count = len(partials), zero + 1, 0
-    varies = np.zeros(traced, np.int8)
-    for k in range(traced):
-        if k < len(variables):
-            varies[k] = variables[k]
-        for operand in range(3):
-            if partials[k, operand] != zero and varies[rows[k, operand + 1]]:
-                varies[k] = 1
-    visitor, adjoint = np.zeros(traced, np.int32), np.zeros(traced, np.int32)
-    stack, postorder = np.zeros(traced, np.int32), np.zeros(traced, np.int32)
-    next_operand = np.zeros(traced, np.int32)
-    for output in range(len(outputs)):
-        root = outputs[output]
-        depth, found = np.int64(varies[root]), 0
-        stack[0], next_operand[root] = root, 0
-        while depth:  # depth first through what this output depends on
+    visitor, adjoint, stack, postorder, next_operand = (
+        scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    )  # fmt: skip
+    size, count = progress[1], progress[2]
+    for position in range(progress[0], len(roots)):
+        root = roots[position]
+        depth, found, leaves = 1, 0, 0
+        stack[0], next_operand[root] = root, 1
+        while depth:  # depth first through what this root depends on
             k = stack[depth - 1]
             operand = next_operand[k]
             next_operand[k] += 1
-            if operand == 3:
-                postorder[found], adjoint[k] = k, zero
+            is_leaf = variables[k] and not (k == root and opened[position])
+            if operand == 4 or is_leaf:
+                postorder[found], adjoint[k] = k, ZERO
                 found += 1
+                leaves += is_leaf
                 depth -= 1
-            elif partials[k, operand] != zero:
-                child = rows[k, operand + 1]
-                if varies[child] and visitor[child] != output + 1:
-                    visitor[child], next_operand[child], stack[depth] = output + 1, 0, child
-                    depth += 1
-        if size + 3 * found > len(rows) or count + min(found, len(variables)) > len(entries):
-            return -1, -1
-        adjoint[root] = one
-        for position in range(found - 1, -1, -1):
-            k = postorder[position]
-            if k < len(variables):
-                entries[count, 0], entries[count, 1], entries[count, 2] = output, k, adjoint[k]
+            elif edges[k, operand] != ZERO and visitor[edges[k, operand]] != position + 1:
+                child = edges[k, operand]
+                visitor[child], next_operand[child], stack[depth] = position + 1, 1, child
+                depth += 1
+        if size + 3 * found > len(rows) or count + leaves > len(entries):
+            for turn in range(found):
+                visitor[postorder[turn]] = 0
+            return False
+        adjoint[root] = ONE
+        for turn in range(found - 1, -1, -1):
+            k = postorder[turn]
+            if variables[k] and not (k == root and opened[position]):
+                entries[count, 0], entries[count, 1], entries[count, 2] = position, k, adjoint[k]
                 count += 1
+                continue
             for operand in range(3):
-                partial, child = partials[k, operand], rows[k, operand + 1]
-                if partial == zero or not varies[child]:
+                partial, child = partials[k, operand], edges[k, operand + 1]
+                if child == ZERO:
                     continue
-                if adjoint[child] == zero and (partial == one or adjoint[k] == one):
-                    adjoint[child] = adjoint[k] if partial == one else partial
+                if adjoint[child] == ZERO and (partial == ONE or adjoint[k] == ONE):
+                    adjoint[child] = adjoint[k] if partial == ONE else partial
                 else:
                     rows[size, 0], rows[size, 1] = op.CHAIN, adjoint[k]
                     rows[size, 2], rows[size, 3] = partial, adjoint[child]
                     adjoint[child] = size
                     size += 1
-    return size, count
+        progress[0], progress[1], progress[2] = position + 1, size, count
+    return True
+
+
+class Derivatives(NamedTuple):
+    rows: Indices  # the given ones, and those of the derivatives
+    entries: Indices  # (the root's position, the variable, the derivative's node), root by root
+
+
+def _enlarged(array: Indices, filled: int, length: int) -> Indices:
+    larger = np.empty((length, array.shape[1]), np.int32)
+    larger[:filled] = array[:filled]
+    return larger
+
+
+def differentiate(
+    rows: Indices,
+    edges: Indices,
+    partials: Indices,
+    variables: Mask,
+    roots: Indices,
+    opened: Mask,
+    most_entries: int,
+) -> Derivatives | None:
+    """The derivatives of the roots by the variables; None if they take too much room."""
+    progress, scratch = np.array([0, len(rows), 0]), np.zeros((5, len(edges)), np.int32)
+    entries: Indices = np.empty((0, 3), np.int32)
+    traced, room = len(rows), len(edges)
+    while True:
+        rows = _enlarged(rows, progress[1], traced + min(2 * room, MAX_NODES))
+        entries = _enlarged(entries, progress[2], min(room, most_entries))
+        if _reverse(edges, partials, variables, roots, opened, rows, entries, progress, scratch):
+            return Derivatives(rows[: progress[1]], entries[: progress[2]])
+        has_rows_left = progress[1] + 3 * len(edges) <= len(rows)
+        if (room >= most_entries and has_rows_left) or 2 * room >= MAX_NODES:
+            return None
+        room *= _GROWTH

@@ -1,8 +1,4 @@
-"""Derivatives of a function that cannot be traced: the user's `jac`, or central differences.
-
-Central differences are good to about 1e-10, far inside what a fit needs, and unlike complex
-steps they are right for `abs`, FFTs and foreign code.
-"""
+"""Servers of a function that cannot be traced, by the user's `jac` or by differences."""
 
 import warnings
 from collections.abc import Callable
@@ -12,287 +8,332 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from msll_large._native.callback import Callback, array_at
-from msll_large._native.lanes import LANES
 from msll_large._typing import Array, Indices, Mask
-from msll_large.model import _sparsity
-from msll_large.model._program import DERIVATIVES, DRIFT, Pattern, Program
+from msll_large.model import _quotients, _sparsity
+from msll_large.model._program import Pattern
+from msll_large.model._quotients import ALWAYS_DENSE, FLOOR_SHARE, RELATIVE_STEP, Quotients, central
+from msll_large.model._served import Outdated, Product, ProductServer, Server, blank_program
 
-_STEP = 6e-6  # the cube root of roundoff
-_ALWAYS_DENSE, _MAX_DENSE = 24, 1000  # variables
-_MAX_REPAIRS = 6
-_MISMATCH = 1e-3
+Point = tuple[float, Array, Array]
+Patterns = tuple[
+    sp.csr_array | None, sp.csr_array | None
+]  # by x and by the active p; None is dense
+
+# States between which a dense Jacobian is formed only if the problem turns out to be stiff.
+_LEAST_DIRECTIONAL, _MOST_FORMED = 48, 1000
+_MAX_REPAIRS = 6  # of a pattern, which is then taken as dense
 _JAC_CHECKS = 64  # calls between two checks of jac, after the first few
+_LEAST_STEP_SHARE = 1e-2  # of the states' mean step, in a difference along a direction
+_CALL_COST, _CALL_COST_PER_STATE = 10_000.0, 30.0  # nanoseconds; a guess, for any function
+_TYPICAL_COLUMNS = 4
 
 
-class StalePattern(BaseException):
-    """The sparsity pattern lacks an entry. Not an Exception, so that it ends a kernel's run."""
-
-
-def magnitudes(values: Array) -> Array:
-    """Positive sizes to measure steps by: a value at or near zero borrows from the others."""
-    sizes = np.abs(values)
-    largest = sizes.max(initial=0.0) or 1.0
-    return np.where(sizes > 1e-12 * largest, sizes, 1e-2 * largest)
-
-
-def nearby(point: Array) -> Array:
-    """A generic point a few percent away, with no entry zero."""
-    return point + magnitudes(point) * (0.02 + 0.01 * np.cos(np.arange(len(point)) ** 2.0))
-
-
-def _central(function: Callable[[Array], Array], point: Array, move: Array, value: Array) -> Array:
-    """The change along `move`; one-sided where the other side leaves the domain."""
-    up, down = function(point + move), function(point - move)
-    change = 0.5 * (up - down)
-    if np.isfinite(change).all():
-        return change
-    return np.where(
-        np.isfinite(change), change, np.where(np.isfinite(up), up - value, value - down)
-    )
-
-
-class Differences:
-    """Serves a `Program` by calling `function(t, x, p)`, which returns a fresh 1-D array."""
+class Subject:
+    """A function `f(t, x, p)` that returns a fresh 1-D array, and the sizes of its variables."""
 
     def __init__(
-        self,
-        function: Callable[[float, Array, Array], Array],
-        point: tuple[float, Array, Array],
-        active: Mask,
-        jac: Callable[..., Any] | None,
-        sparsity: Any,
+        self, function: Callable[[float, Array, Array], Array], start: Point, active: Mask
     ) -> None:
-        t, x, p = point
-        self._function, self._jac = function, jac
-        self._states, self._active = len(x), np.flatnonzero(active)
-        self._outputs, self._repairs = len(function(t, x, p)), 0
-        self._start = np.concatenate([x, p])
-        self._floor = 1e-3 * np.concatenate([magnitudes(x), np.where(p == 0, 1.0, abs(p))])
-        self._t, self._point = t, self._start
-        self._current = self._frozen = None
-        self.callback, self._product = Callback(self.serve), Callback(self._multiply)
-        self._jac_calls = 0
-        if jac is not None and not self._agrees(jac(t, x.copy(), p.copy())):
-            self._reject_jac()
-        self._stale_jac = False
-        self._build(self._find_pattern(sparsity))
+        t, x, p = start
+        self.function, self.states, self.parameters = function, len(x), len(p)
+        self.outputs, self.inputs = len(function(t, x, p)), 1 + len(x) + len(p)
+        self.state_columns = np.arange(len(x))
+        self.parameter_columns = len(x) + np.flatnonzero(active)
+        sizes = np.concatenate([_quotients.magnitudes(x), np.where(p == 0, 1.0, abs(p))])
+        self._floor = FLOOR_SHARE * sizes
+        self.t, self.point = t, np.concatenate([x, p])  # where it was last evaluated
+        self.value = np.zeros(0)
 
-    @property
-    def path(self) -> str:
-        if self._jac is not None:
-            return "jac"
-        return "directional differences" if self._by_products else "differences"
+    def evaluate(self, slots: Array | None = None) -> Array:
+        """At the point in `slots`, which becomes the present one."""
+        if slots is not None:
+            self.t, self.point = float(slots[0]), slots[1 : self.inputs].copy()
+        self.value = self.function(self.t, *self.split(self.point))
+        return self.value
 
-    def take_error(self) -> BaseException | None:
-        first, second = self.callback.take_error(), self._product.take_error()
-        return first or second
+    def split(self, point: Array) -> tuple[Array, Array]:
+        return point[: self.states], point[self.states :]
 
-    def _at(self, t: float) -> Callable[[Array], Array]:
-        def function(point: Array) -> Array:
+    def probe(self) -> Callable[[Array], Array]:
+        """The function of (x, p) at the present time."""
+        t, function, states = self.t, self.function, self.states
+
+        def call(point: Array) -> Array:
             try:
-                return self._function(t, point[: self._states], point[self._states :])
-            except Exception:  # a probe has left the domain
-                return np.full(self._outputs, np.nan)
+                return function(t, point[:states], point[states:])
+            except Exception:  # the probe has left the domain
+                return np.full(self.outputs, np.nan)
 
-        return function
+        return call
 
-    def _steps(self) -> Array:
-        return _STEP * np.maximum(np.abs(self._point), self._floor)
+    def steps(self) -> Array:
+        return RELATIVE_STEP * np.maximum(np.abs(self.point), self._floor)
 
-    def _direction(self, columns: Any) -> Array:
-        move = np.zeros(len(self._point))
-        move[columns] = (self._steps() * np.cos(np.arange(len(move)) ** 2.0))[columns]
+    def generic_move(self) -> Array:
+        move = self.steps() * _quotients.generic_signs(len(self.point))
+        move[self.states :] = 0.0
         return move
 
-    def _agrees(self, matrix: Any, columns: Any = None) -> bool:
-        """Compare a Jacobian with a difference in a generic direction."""
-        columns = slice(self._states) if columns is None else columns
-        function, move = self._at(self._t), self._direction(columns)
-        value = function(self._point)
-        matrix = matrix if hasattr(matrix, "shape") else np.asarray(matrix, float)
-        expected = _central(function, self._point, move, value)
-        error = np.abs(np.ravel(matrix @ move[columns]) - expected)
-        noise = 1e-12 * np.abs(value) + 1e-6 * np.abs(expected).max(initial=0.0)
-        return not (error > _MISMATCH * np.abs(expected) + noise).any()
-
-    def _reject_jac(self) -> None:
-        self._jac, self._stale_jac = None, True
-        text = f"jac disagrees with differences of rhs at t = {self._t:.6g}, and is not used"
-        warnings.warn(text, stacklevel=2)
-
-    def _detect(self, columns: Any) -> sp.csr_array | None:
-        point, function = self._point.copy(), self._at(self._t)
+    def detect(self, columns: Indices, reach_all: bool) -> sp.csr_array | None:
+        """With `reach_all`, a threshold that some states have crossed is reached by all."""
+        if len(columns) <= ALWAYS_DENSE:
+            return None
+        point, function = self.point.copy(), self.probe()
 
         def restricted(values: Array) -> Array:
             point[columns] = values
             return function(point)
 
-        if len(columns) <= _ALWAYS_DENSE:
-            return None
-        sizes = np.maximum(np.abs(self._point), 1e3 * self._floor)[columns]
-        if self._repairs:  # a threshold was crossed in some rows: reach it in all
-            sizes = np.maximum(sizes, sizes.max() * (columns < self._states))
-        return _sparsity.detect(restricted, self._point[columns], sizes)
+        sizes = np.maximum(np.abs(self.point), self._floor / FLOOR_SHARE)[columns]
+        if reach_all:
+            sizes = np.where(columns < self.states, sizes.max(), sizes)
+        return _sparsity.detect(restricted, self.point[columns], sizes)
 
-    def _find_pattern(self, sparsity: Any) -> tuple[sp.csr_array | None, sp.csr_array | None]:
-        """Patterns by the states and by the active parameters; None is dense."""
-        if self._jac is not None:
-            given = self._jac(self._t, *np.split(self._point.copy(), [self._states]))
-            self._jac_is_operator = isinstance(given, LinearOperator)
-            sparsity = given if sp.issparse(given) else None
-        if sparsity is not None:
-            by_state = sp.csr_array(sparsity, dtype=bool) + sp.eye_array(self._states, dtype=bool)
-        else:
-            by_state = None if self._jac is not None else self._detect(np.arange(self._states))
-        return by_state, self._detect(self._states + self._active)
 
-    def repair(self) -> None:
-        """Answer StalePattern: add what is found at the point where it was raised."""
-        if self._stale_jac:
-            self._stale_jac = False
-            self._build(self._find_pattern(None))
-            return
-        self._repairs += 1
-        if self._repairs > _MAX_REPAIRS:
-            self._build((None, None))
-            return
-        pairs = zip(self._patterns, self._find_pattern(None), strict=True)
-        first, second = (None if a is None or b is None else a + b for a, b in pairs)
-        self._build((first, second))
+class Jac:
+    """The user's Jacobian, compared with differences as it is used."""
 
-    def _build(self, patterns: tuple[sp.csr_array | None, sp.csr_array | None]) -> None:
-        states, outputs = self._states, self._outputs
-        self._patterns = patterns
-        if self._jac is not None:
-            self._by_products = self._jac_is_operator
-        else:
-            self._by_products = patterns[0] is None and states > _MAX_DENSE
-        if self._by_products:
-            patterns = sp.csr_array((outputs, states), dtype=bool), patterns[1]
-        first = 1 + len(self._start) + 2 * outputs
-        self._probes: list[tuple[Indices, Indices, Indices, Indices]] = []
-        self._checks: list[tuple[sp.csr_array, Indices, Indices]] = []
-        probed = self._jac is None and not self._by_products
-        by_state = self._lay_out(patterns[0], np.arange(states), 0, first, probed)
-        first += len(by_state.slots)
-        by_parameter = self._lay_out(patterns[1], states + self._active, states, first, True)
-        rows = np.repeat(np.arange(outputs), np.diff(by_state.indptr))
-        self._keys = rows * states + by_state.indices  # sorted, to look up the entries of jac
-        values = np.arange(outputs, dtype=np.uint32) + np.uint32(1 + len(self._start))
-        self.program = Program(
-            code=np.zeros((0, 4), np.uint32),
-            static=0,
-            slots=np.zeros(first + len(by_parameter.slots) + 1),
-            values=values,
-            drift=values + np.uint32(outputs),
-            by_state=by_state,
-            by_parameter=by_parameter,
-            callback=self.callback.address,
-            product=self._product.address * self._by_products,
-        )
+    def __init__(self, function: Callable[..., Any], subject: Subject) -> None:
+        self._function, self._subject = function, subject
+        self._calls, self.is_rejected = 0, False
 
-    def _lay_out(
-        self, pattern: sp.csr_array | None, columns: Indices, offset: int, first: int, probed: bool
-    ) -> Pattern:
-        """Give a Jacobian the slots from `first` on; if `probed`, plan a difference per colour."""
-        shape = self._outputs, len(columns)
-        matrix = sp.csr_array(np.ones(shape, bool) if pattern is None else pattern)
-        matrix.sort_indices()
-        rows = np.repeat(np.arange(self._outputs), np.diff(matrix.indptr))
-        slots, variables = first + np.arange(matrix.nnz), columns[matrix.indices]
-        if probed and matrix.nnz:
-            colours = _sparsity.colour(matrix)
-            for colour in range(colours.max() + 1):
-                own = np.flatnonzero(colours[matrix.indices] == colour)
-                moved = columns[colours == colour]
-                self._probes.append((moved, rows[own], variables[own], slots[own]))
-        if probed and pattern is not None:
-            self._checks.append((matrix.astype(float), columns, slots))
-        arrays = matrix.indptr, variables - offset, slots
-        return Pattern(*(part.astype(np.uint32) for part in arrays))
-
-    def serve(self, request: int, _: int, __: int) -> None:
-        if request not in (DERIVATIVES, DRIFT):
-            self._frozen = self._current
-            return
-        slots, states = self.program.slots, self._states
-        self._t = t = float(slots[0])
-        self._point = point = slots[1 : 1 + len(self._start)].copy()
-        value = slots[self.program.values] = self._function(t, point[:states], point[states:])
-        if request == DRIFT:
-            later = max(t + 1e-6 * slots[-1], np.nextafter(t, np.inf))
-            change = self._function(later, point[:states], point[states:]) - value
-            slots[self.program.drift] = change / (later - t)
-        elif np.isfinite(value).all():
-            self._differentiate(t, point, value)
-
-    def _differentiate(self, t: float, point: Array, value: Array) -> None:
-        slots, states = self.program.slots, self._states
-        function, steps = self._at(t), self._steps()
-        for moved, rows, variables, targets in self._probes:
-            move = np.zeros(len(point))
-            move[moved] = steps[moved]
-            change = _central(function, point, move, value)
-            # A parameter may start so small that a relative step is lost in roundoff.
-            while (
-                moved[0] >= states
-                and move.max() < 1e-12
-                and (np.abs(change) <= 1e-12 * np.abs(value)).all()
+    def __call__(self) -> Any:
+        subject = self._subject
+        given = self._function(subject.t, *subject.split(subject.point.copy()))
+        given = given if hasattr(given, "shape") else np.asarray(given, float)
+        self._calls += 1
+        if not self.is_rejected and (
+            self._calls % _JAC_CHECKS == 0 or self._calls.bit_count() == 1
+        ):
+            move = subject.generic_move()
+            predicted = given @ move[: subject.states]
+            if not _quotients.agrees(
+                predicted, subject.probe(), subject.point, move, subject.value
             ):
-                move *= 1e4
-                change = _central(function, point, move, value)
-            slots[targets] = change[rows] / move[variables]
-        if self._jac is not None:
-            given = self._jac(t, point[:states].copy(), point[states:].copy())
-            self._jac_calls += 1
-            due = self._jac_calls % _JAC_CHECKS == 0 or self._jac_calls.bit_count() == 1
-            if due and not self._agrees(given):
-                self._reject_jac()
-                raise StalePattern
-            if self._by_products:
-                self._current = given
-            else:
-                self._store_jac(given)
-        elif self._by_products:
-            self._current = self._directional(function, point, value, steps[:states])
-        for matrix, columns, sources in self._checks:
-            matrix.data[:] = slots[sources]
-            if not self._agrees(matrix, columns):
-                raise StalePattern
+                self.is_rejected = True
+                text = (
+                    f"jac disagrees with differences of rhs at t = {subject.t:.6g}, and is not used"
+                )
+                warnings.warn(text, stacklevel=2)
+        if self.is_rejected:
+            raise Outdated
+        return given
 
-    def _store_jac(self, given: Any) -> None:
-        slots, entries = self.program.slots, sp.coo_array(given)
-        keys = entries.row.astype(np.int64) * self._states + entries.col
+
+def serve_by_calls(subject: Subject, jac: Callable[..., Any] | None, sparsity: Any) -> Server:
+    """The cheapest way to the derivatives, as judged at the subject's present point."""
+    subject.evaluate()
+    by_parameter = subject.detect(subject.parameter_columns, False)
+    if jac is not None:
+        checked = Jac(jac, subject)
+        try:
+            given = checked()
+        except Outdated:
+            return serve_by_calls(subject, None, sparsity)
+        if isinstance(given, LinearOperator):
+            return Directional(subject, checked, by_parameter)
+        pattern = _with_diagonal(given) if sp.issparse(given) else None
+        return Differences(subject, checked, (pattern, by_parameter))
+    if sparsity is not None:
+        return Differences(subject, None, (_with_diagonal(sparsity), by_parameter))
+    return _for_patterns(subject, (subject.detect(subject.state_columns, False), by_parameter), 0)
+
+
+def _with_diagonal(pattern: Any) -> sp.csr_array:
+    return sp.csr_array(pattern, dtype=bool) + sp.eye_array(np.shape(pattern)[0], dtype=bool)
+
+
+def _for_patterns(subject: Subject, patterns: Patterns, repairs: int) -> Server:
+    is_square = subject.states == subject.outputs
+    if patterns[0] is None and subject.states > (_LEAST_DIRECTIONAL if is_square else _MOST_FORMED):
+        directional = Directional(subject, None, patterns[1])
+        if subject.states > _MOST_FORMED or directional.is_accurate():
+            return directional
+    return Differences(subject, None, patterns, repairs)
+
+
+class Differences(Server):
+    """Forms the Jacobians. A pattern is checked at each point, and extended where it fails."""
+
+    is_exact = False
+
+    def __init__(
+        self, subject: Subject, jac: Jac | None, patterns: Patterns, repairs: int = 0
+    ) -> None:
+        self.path = "differences" if jac is None else "jac"
+        self._subject, self._jac, self._patterns, self._repairs = subject, jac, patterns, repairs
+        self._by_state = Quotients(patterns[0], subject.outputs, subject.state_columns)
+        self._by_parameter = Quotients(patterns[1], subject.outputs, subject.parameter_columns)
+        # Sorted, to look up the entries of jac.
+        self._keys = self._by_state.rows * subject.states + self._by_state.matrix.indices
+        counts = self._by_state.matrix.nnz, self._by_parameter.matrix.nnz
+        program = blank_program(subject.inputs, subject.outputs, sum(counts))
+        first = len(program.slots) - 1 - sum(counts)
+        self._entries = np.split(program.slots[first:-1], counts[:1])
+        by_state = _placed(self._by_state, 0, first)
+        by_parameter = _placed(self._by_parameter, subject.states, first + counts[0])
+        super().__init__(program._replace(by_state=by_state, by_parameter=by_parameter))
+
+    def evaluate(self) -> None:
+        self.program.slots[self.program.values] = self._subject.evaluate(self.program.slots)
+
+    def differentiate(self) -> None:
+        self.evaluate()
+        subject = self._subject
+        if not np.isfinite(subject.value).all():
+            return
+        at = subject.probe(), subject.point, subject.value, subject.steps()
+        by_state, by_parameter = self._entries
+        by_parameter[:] = self._by_parameter.entries(*at, may_enlarge=True)
+        if self._jac is not None:
+            by_state[:] = self._entries_of(self._jac())
+        else:
+            by_state[:] = self._by_state.entries(*at)
+            if self._patterns[0] is not None and not self._by_state.is_complete(by_state, *at):
+                raise Outdated
+        if self._patterns[1] is not None and not self._by_parameter.is_complete(by_parameter, *at):
+            raise Outdated
+
+    def _entries_of(self, given: Any) -> Array:
+        if self._patterns[0] is None and not sp.issparse(given):
+            return np.ravel(given)
+        entries = sp.coo_array(given)
+        keys = entries.row.astype(np.int64) * self._subject.states + entries.col
         places = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
         if ((self._keys[places] != keys) & (entries.data != 0)).any():
-            raise StalePattern
-        slots[self.program.by_state.slots] = np.bincount(places, entries.data, len(self._keys))
+            raise Outdated
+        return np.asarray(np.bincount(places, entries.data, len(self._keys)), float)
 
-    def _directional(
-        self, function: Callable[[Array], Array], point: Array, value: Array, steps: Array
-    ) -> LinearOperator:
-        steps = np.maximum(steps, 1e-2 * steps.mean())
+    def successor(self) -> Server:
+        """With the entries that are found at the point where a pattern failed."""
+        subject, jac, repairs = self._subject, self._jac, self._repairs + 1
+        subject.evaluate(self.program.slots)
+        try:
+            given = jac and jac()
+        except Outdated:
+            return serve_by_calls(subject, None, None)
+        patterns: Patterns = None, None
+        if repairs <= _MAX_REPAIRS:
+            if jac is None:
+                by_state = subject.detect(subject.state_columns, True)
+            else:
+                by_state = _with_diagonal(given) if sp.issparse(given) else None
+            by_parameter = subject.detect(subject.parameter_columns, True)
+            patterns = _union(self._patterns[0], by_state), _union(self._patterns[1], by_parameter)
+        if jac is None:
+            return _for_patterns(subject, patterns, repairs)
+        return Differences(subject, jac, patterns, repairs)
 
-        def product(vector: Array) -> Array:
-            reach = np.abs(np.ravel(vector) / steps).max()
-            if not reach:
-                return np.zeros(len(value))
-            move = np.concatenate([np.ravel(vector) / reach, np.zeros(len(point) - len(steps))])
-            return reach * _central(function, point, move, value)
 
-        return LinearOperator((len(value), len(steps)), product, dtype=float)
+def _union(first: sp.csr_array | None, second: sp.csr_array | None) -> sp.csr_array | None:
+    return None if first is None or second is None else first + second
 
-    def frozen_operator(self) -> Any:
-        return self._frozen
 
-    def current_operator(self) -> Any:
-        return self._current
+def _placed(quotients: Quotients, offset: int, first: int) -> Pattern:
+    matrix = quotients.matrix
+    columns = quotients.columns[matrix.indices] - offset
+    arrays = matrix.indptr, columns, first + np.arange(matrix.nnz)
+    return Pattern(*(part.astype(np.uint32) for part in arrays))
 
-    def _multiply(self, current: int, source_address: int, target_address: int) -> None:
-        source = array_at(source_address, self._states, LANES)
-        target = array_at(target_address, self._outputs, LANES)
-        operator: Any = self._current if current else self._frozen
-        target[:] = 0.0
-        for column in np.flatnonzero(source.any(axis=0)):
-            target[:, column] = operator @ source[:, column].copy()
+
+class Directional(ProductServer):
+    """Takes a difference for each column of a product, or asks a `jac` that is an operator."""
+
+    is_exact = False
+
+    def __init__(
+        self, subject: Subject, jac: Jac | None, by_parameter: sp.csr_array | None
+    ) -> None:
+        program = blank_program(subject.inputs, subject.outputs, 0)
+        program.slots[: subject.inputs] = np.append(subject.t, subject.point)
+        super().__init__(program, subject.states, subject.parameters)
+        self.path = "directional differences" if jac is None else "jac"
+        self._subject, self._jac, self._parameter_pattern = subject, jac, by_parameter
+        self._call_cost = _CALL_COST + _CALL_COST_PER_STATE * subject.states
+        self.product_cost = 2 * _TYPICAL_COLUMNS * self._call_cost
+        self._given: Any = None
+        self._along = self._directional()
+
+    def _directional(self) -> Callable[[Array], Array]:
+        """The derivatives at the present point along rows of (x, p)."""
+        subject = self._subject
+        function, point, value, steps = (
+            subject.probe(),
+            subject.point,
+            subject.value,
+            subject.steps(),
+        )
+        of_states = steps[: subject.states]
+        np.maximum(of_states, _LEAST_STEP_SHARE * of_states.mean(), out=of_states)
+
+        def along(directions: Array) -> Array:
+            reach = np.abs(directions / steps).max(axis=1, keepdims=True)
+            moving, slopes = np.flatnonzero(reach), np.zeros((len(directions), len(value)))
+            if len(moving):
+                moves = directions[moving] / reach[moving]
+                slopes[moving] = reach[moving] * central(function, point, moves, value)
+            return slopes
+
+        return along
+
+    def is_accurate(self) -> bool:
+        """Whether the smallest states bear the longer steps that they take here."""
+        subject, move = self._subject, self._subject.generic_move()
+        steps = subject.steps()
+        move[steps >= _LEAST_STEP_SHARE * steps[: self.states].mean()] = 0.0
+        predicted = self._along(move[None])
+        return _quotients.agrees(predicted, subject.probe(), subject.point, move, subject.value)
+
+    def evaluate(self) -> None:
+        self.program.slots[self.program.values] = self._subject.evaluate(self.program.slots)
+
+    def push(self, source: Array, seeds: Array, target: Array, is_lead: bool) -> None:
+        subject = self._subject
+        directions = np.vstack([source, seeds]).T
+        if is_lead:
+            self.evaluate()
+            self._along = self._directional()
+            directions[0] = 0.0
+            if not np.isfinite(subject.value).all():
+                target[...] = subject.value[:, None]
+                return
+            self._given = self._jac and self._jac()
+        if self._given is None:
+            target[...] = self._along(directions).T
+        else:
+            _apply_columnwise(self._given, directions[:, : self.states].T, target)
+            directions[:, : self.states] = 0.0
+            target += self._along(directions).T
+        if is_lead:
+            target[:, 0] = subject.value
+
+    def snapshot(self) -> Product:
+        along, given, padding = self._along, self._given, ((0, 0), (0, self.parameters))
+
+        def product(source: Array, target: Array) -> None:
+            if given is None:
+                target[...] = along(np.pad(source.T, padding)).T
+            else:
+                _apply_columnwise(given, source, target)
+
+        return product
+
+    def formed_size(self) -> tuple[int, int, float] | None:
+        if self._jac is not None or self.states > _MOST_FORMED:
+            return None
+        return self.outputs * self.states, self.states, 2 * self.states * self._call_cost
+
+    def successor(self) -> Server:
+        subject = self._subject
+        subject.evaluate(self.program.slots)
+        if self._jac is not None and self._jac.is_rejected:
+            return serve_by_calls(subject, None, None)
+        if self.formed_size() is None:
+            return self
+        return Differences(subject, None, (None, self._parameter_pattern))
+
+
+def _apply_columnwise(operator: Any, source: Array, target: Array) -> None:
+    target[...] = 0.0
+    for column in np.flatnonzero(source.any(axis=0)):
+        target[:, column] = operator @ source[:, column].copy()

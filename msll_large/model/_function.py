@@ -1,19 +1,27 @@
 """One user function made ready for kernels: traced where possible, else called back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from msll_large._checks import describe_exception
-from msll_large._typing import Array, Indices, Mask
-from msll_large.model._derive import compile_trace, trace
-from msll_large.model._differences import Differences, StalePattern, nearby
-from msll_large.model._program import DERIVATIVES, Pattern, Program, run_tape
-from msll_large.model._tape import LESS, LESS_EQUAL
+from msll_large._typing import Array, Mask
+from msll_large.model._compile import Compiled, compile_trace
+from msll_large.model._differences import Subject, serve_by_calls
+from msll_large.model._limiters import Secants
+from msll_large.model._program import Program, pattern_matrix, run_tape
+from msll_large.model._quotients import nearby
+from msll_large.model._served import Outdated, ProductServer, Server, by_panels
+from msll_large.model._staged import Factored, Interrupted
+from msll_large.model._trace import Trace, Tracer, explain
 
 Point = tuple[float, Array, Array]
+
+_LEAST_STATES_FOR_OPERATORS = 48  # up to here, dense exponentials serve any Jacobian
+# A trace and a call may differ by so much of an output's size, and of the largest output's.
+_OWN_MISMATCH, _SHARED_MISMATCH = 1e-6, 1e-10
 
 
 def first_call(function: Callable[..., Any], usage: str, *args: Any) -> Any:
@@ -45,6 +53,16 @@ def guarded(function: Callable[..., Any], name: str) -> Callable[[float, Array, 
     return call
 
 
+def _are_close(traced: Array, expected: Array) -> bool:
+    """For rows of outputs at neighbouring points. Where a call gives no number, any will do."""
+    is_number = np.isfinite(expected)
+    sizes = np.where(is_number, np.abs(expected), 0.0).sum(axis=0)
+    allowed = _OWN_MISMATCH * sizes + _SHARED_MISMATCH * sizes.max(initial=0.0)
+    return traced.shape == expected.shape and bool(
+        ((np.abs(traced - expected) <= allowed) | ~is_number).all()
+    )
+
+
 class Function:
     """f(t, x, p) with its derivatives by t, x and the `active` entries of p.
 
@@ -67,124 +85,205 @@ class Function:
     ) -> None:
         self.name, self.states, self.parameters = name, len(point[1]), len(point[2])
         self.call = guarded(function, name)
-        self.fallback: Differences | None = None
-        self.reason = ""
-        self._switches: Indices = np.zeros(0, int)
+        self._start = point[0], np.array(point[1], float), np.array(point[2], float)
+        self._active, self._jac, self._sparsity, self._trusted = active, jac, sparsity, trusted
+        self._compiled: Compiled | None = None
+        self._server: Server | None = None  # None for a tape that kernels run by themselves
+        self._servers: list[Server] = []  # all so far, since a kernel may still hold any
+        self._reason = ""
         with np.errstate(all="ignore"):
-            for rebind in [False] if trusted else [True, False]:
-                try:
-                    outputs = trace(function, self.states, self.parameters, rebind)
-                    self._program, self._switches = compile_trace(outputs, self.states, active)
-                    if trusted or self._trace_agrees(*point):
-                        self.reason = ""
-                        return
-                    self.reason = "its trace gave other values than a call"
-                except MemoryError:
-                    raise
-                except Exception as error:
-                    self.reason = self.reason or f"{type(error).__name__}: {error}"
-            self._switches = np.zeros(0, int)
-            first_call(self.call, usage or f"{name}(t, x, p)", *point)
-            self.fallback = Differences(self.call, point, active, jac, sparsity)
+            if trusted:
+                self._adopt(Tracer(function, point, False, False).as_it_is())
+            elif obstacle := self._trace(function):
+                first_call(self.call, usage or f"{name}(t, x, p)", *point)
+                self._fall_back(obstacle)
+
+    def _trace(self, function: Callable[..., Any]) -> str:
+        """Adopt the first trace that agrees with calls; or else say what stood in the way."""
+        prefers_operators = self.states > _LEAST_STATES_FOR_OPERATORS and self._is_square()
+        tracer = Tracer(function, self._start, self._jac is None, prefers_operators)
+        obstacle = ""
+        for trace in tracer.attempts():
+            try:
+                self._adopt(trace)
+                if self._agrees_near(self._start, thorough=True):
+                    return ""
+                obstacle = obstacle or "its trace gave other values than a call"
+            except MemoryError:
+                raise
+            except Exception as error:
+                obstacle = obstacle or explain(error)
+        return tracer.obstacle or obstacle
+
+    def _is_square(self) -> bool:
+        """Whether the function may be an ODE's right-hand side, which needs no formed Jacobian."""
+        try:
+            return len(self.call(*self._start)) == self.states
+        except Exception:
+            return False
+
+    def _adopt(self, trace: Trace) -> None:
+        self._compiled = compiled = compile_trace(trace.outputs, self._active)
+        self._reason = f"{self.name} was traced"
+        if trace.calls and compiled.steps:
+            self._reason += f", but for its calls of {'; '.join(trace.calls)}"
+        if compiled.limiter_rows is not None:
+            self._serve(Secants(compiled.program, compiled.limiter_rows, self.parameters))
+            return
+        if compiled.factors is None:
+            self._serve(Interrupted(compiled) if compiled.steps else None)
+            return
+        self._serve(Factored(compiled, self.states, self._active))
+        if not trace.outputs.tape.prefers_operators:
+            self.form_jacobian()
+
+    def _serve(self, server: Server | None) -> None:
+        self._server = server
+        if server is not None and server not in self._servers:
+            self._servers.append(server)
+
+    def _fall_back(self, obstacle: str) -> None:
+        self._compiled, self._reason = None, f"{self.name} could not be traced ({obstacle})"
+        subject = Subject(self.call, self._start, self._active)
+        self._serve(serve_by_calls(subject, self._jac, self._sparsity))
+
+    def _agrees_near(self, point: Point, thorough: bool) -> bool:
+        """A second point tells the outputs' sizes where they cancel at the first, as at rest."""
+        t, x, p = point
+        traced, expected = [], []
+        for is_first in True, False:
+            if not is_first:
+                x, p = np.split(nearby(np.concatenate([x, p])), [self.states])
+            try:
+                expected.append(self.call(t, x, p))
+            except Exception:
+                continue  # outside the function's domain
+            traced.append(self.values(t, x, p))
+            if not thorough and _are_close(np.array(traced), np.array(expected)):
+                return True
+        return _are_close(np.array(traced), np.array(expected)) if expected else not thorough
+
+    def check_against_calls(self, points: Iterable[Point]) -> bool:
+        """Whether the trace agrees with real calls. If not, the fallback replaces `program`."""
+        if self._compiled is None or self._trusted:
+            return True
+        with np.errstate(all="ignore"):
+            for point in points:
+                if not self._agrees_near(point, thorough=False):
+                    self._fall_back(
+                        f"its trace gave other values than a call at t = {point[0]:.6g}"
+                    )
+                    return False
+        return True
 
     @property
     def program(self) -> Program:
-        return self.fallback.program if self.fallback else self._program
+        source = self._server or self._compiled
+        assert source is not None
+        return source.program
 
     def statistics(self) -> dict[str, str]:
         """How the derivatives are found, and why."""
-        if self.fallback is None:
-            return {"derivatives": "compiled", "derivatives_reason": f"{self.name} was traced"}
-        reason = f"{self.name} could not be traced ({self.reason})"
-        return {"derivatives": self.fallback.path, "derivatives_reason": reason}
+        path = self._server.path if self._server else "compiled"
+        return {"derivatives": path, "derivatives_reason": self._reason}
 
     @property
     def outputs(self) -> int:
         return len(self.program.values)
 
-    def _trace_agrees(self, t: float, x: Array, p: Array) -> bool:
-        point = np.concatenate([x, p])
-        pairs = []
-        for probe in point, nearby(point):
-            x, p = probe[: self.states], probe[self.states :]
-            try:
-                pairs.append((self.call(t, x, p), self.values(t, x, p)))
-            except Exception:
-                continue  # outside the function's domain
-        expected, traced = np.moveaxis(np.array(pairs), 1, 0)
-        sizes = np.where(np.isfinite(expected), np.abs(expected), 0.0).sum(axis=0)
-        allowed = 1e-6 * sizes + 1e-10 * sizes.max(initial=0.0)
-        return not (
-            (np.abs(traced - expected) > allowed) | (np.isnan(traced) > np.isnan(expected))
-        ).any()
-
     def slots_at(self, t: float, x: Array, p: Array) -> Array:
         """The program's slots, filled for this point until the next call."""
-        slots = self.program.slots
+        program = self.program
+        slots = program.slots
         slots[0], slots[1 : 1 + self.states] = t, x
         slots[1 + self.states : 1 + self.states + self.parameters] = p
-        if self.fallback is None:
-            run_tape(self._program.code, slots)
+        if self._server is None:
+            run_tape(program.code, slots, 0, len(program.code))
             return slots
+        run_tape(program.code, slots, 0, program.static)
         try:
-            self.fallback.serve(DERIVATIVES, 0, 0)
-        except StalePattern:
-            self.fallback.repair()  # after a few times the pattern is dense, which ends this
+            self._server.differentiate()
+        except Outdated:
+            self.repair(Outdated(self._server))  # in the end all is dense, and nothing outdates
             return self.slots_at(t, x, p)
         return slots
 
     def values(self, t: float, x: Array, p: Array) -> Array:
-        return self.call(t, x, p) if self.fallback else self.slots_at(t, x, p)[self._program.values]
+        if self._compiled is None:
+            return self.call(t, x, p)
+        return self.slots_at(t, x, p)[self.program.values]
 
     def linearize(self, t: float, x: Array, p: Array) -> tuple[Array, Any, sp.csr_array]:
         """The value, and the Jacobians by x (sparse, or an operator) and by p."""
-        slots, program = self.slots_at(t, x, p), self.program
+        slots, program, server = self.slots_at(t, x, p), self.program, self._server
+        if isinstance(server, ProductServer):
+            return slots[program.values], server.current_operator(), self._by_parameter(server)
+        by_state = pattern_matrix(program.by_state, slots, self.states)
+        by_parameter = pattern_matrix(program.by_parameter, slots, self.parameters)
+        return slots[program.values], by_state, by_parameter
 
-        def matrix(pattern: Pattern, columns: int) -> sp.csr_array:
-            arrays = slots[pattern.slots], pattern.indices.view("i4"), pattern.indptr.view("i4")
-            return sp.csr_array(arrays, shape=(self.outputs, columns))
+    def _by_parameter(self, server: ProductServer) -> sp.csr_array:
+        def product(seeds: Array, target: Array) -> None:
+            server.push(np.zeros((self.states, seeds.shape[1])), seeds, target, False)
 
-        by_state = matrix(program.by_state, self.states)
-        if self.fallback and program.product:
-            by_state = self.fallback.current_operator()
-        return slots[program.values], by_state, matrix(program.by_parameter, self.parameters)
+        return sp.csr_array(by_panels(product, np.diag(1.0 * self._active), self.outputs))
 
     def switch_times(self, p: Array) -> Array:
-        """The values that the function compares t with, as in `if t < 5`."""
-        if not len(self._switches):
+        """The times that t is compared with, as in `if t < 5`, or looked up among."""
+        compiled = self._compiled
+        if compiled is None:
             return np.zeros(0)
-        times = self.slots_at(0.0, np.zeros(self.states), p)[self._switches]
+        if not len(compiled.switch_slots):
+            return compiled.table_times
+        program = compiled.program
+        program.slots[1 + self.states : 1 + self.states + self.parameters] = p
+        run_tape(program.code, program.slots, 0, program.static)
+        times = np.concatenate([program.slots[compiled.switch_slots], compiled.table_times])
         return times[np.isfinite(times)]
 
     @property
     def compares_states(self) -> bool:
         """Whether a branch of the traced function depends on x."""
-        code, slots = self.program.code, self.program.slots
-        operands = code[(code[:, 0] == LESS) | (code[:, 0] == LESS_EQUAL), 1:3]
-        varying = operands >= len(slots) - len(code) + self.program.static
-        return bool((varying | ((operands > 0) & (operands <= self.states))).any())
+        return self._compiled is not None and self._compiled.compares_states
 
     def take_error(self) -> BaseException | None:
         """What the function last raised inside a kernel."""
-        return self.fallback.take_error() if self.fallback else None
+        errors = [server.take_error() for server in self._servers]
+        return next((error for error in errors if error is not None), None)
 
     @property
     def calls_python(self) -> bool:
         """Whether kernels call back into Python, which holds the GIL and may raise."""
-        return self.fallback is not None
+        return self._server is not None
 
     @property
     def is_exact(self) -> bool:
         """Whether the derivatives are right to roundoff, as differences are not."""
-        return self.fallback is None
+        return self._server is None or self._server.is_exact
 
     def frozen_operator(self) -> Any:
         """The Jacobian at the start of the present step, where only its products are known."""
-        return self.fallback.frozen_operator() if self.fallback else None
+        for server in reversed(self._servers):
+            if isinstance(server, ProductServer) and server.frozen is not None:
+                return server.as_operator(server.frozen)
+        return None
+
+    def form_jacobian(self) -> bool:
+        """Replace `program` by one with the Jacobian's entries. False if those are too many."""
+        if isinstance(self._server, ProductServer):
+            self.repair(Outdated(self._server))
+        return not self.program.product
 
     def repair(self, error: BaseException | None) -> bool:
-        """Replace `program` by a sound one if `error` says that it is stale; True if so."""
-        if self.fallback is None or not isinstance(error, StalePattern):
+        """Replace `program` by a sound one if `error` says that it is outdated; True if so."""
+        if not isinstance(error, Outdated):
             return False
-        self.fallback.repair()
+        if self._server is not None and error.server is self._server:
+            with np.errstate(all="ignore"):
+                if isinstance(self._server, Secants):
+                    self._serve(None)
+                elif successor := self._server.successor():
+                    self._serve(successor)
+                else:
+                    self._fall_back("a call in it depends on other arguments than at first")
         return True

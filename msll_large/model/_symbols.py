@@ -1,32 +1,40 @@
 """Stand-ins for numbers and arrays, which record on a tape what NumPy code does to them.
 
-A `Vector` holds an array of node indices. Slicing, rolling and joining only rearrange those,
-and cost nothing when the tape runs.
+A `Vector` holds an array of node indices. Slicing, rolling and joining only rearrange those, and
+cost nothing when the tape runs. A complex entry packs two nodes into one index, the imaginary
+part in the upper half. As node 0 is the constant zero, a real index is a complex one too.
+
+What each NumPy function does to symbols is looked up by name, in tables that `rules` fills.
 """
 
 import functools
-import math
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from msll_large.model import _tape as op
-from msll_large.model._tape import Ids, Tape, Untraceable
+from msll_large.model import _opcodes as op
+from msll_large.model._registry import RULES, call_by_rule, public_name
+from msll_large.model._tape import MINUS_ONE, ONE, ZERO, Ids, Tape, Untraceable
 
-# Filled by _rules: what each ufunc (by name) and each NumPy function does to symbols.
-UFUNCS: dict[str, Callable[..., Any]] = {}
-FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+# The kinds of number, in NumPy's order of promotion. On the tape, all are floats.
+BOOL, INT, FLOAT, COMPLEX = range(4)
+DTYPES = tuple(map(np.dtype, (bool, int, float, complex)))
+_KINDS = {"b": BOOL, "i": INT, "u": INT, "f": FLOAT, "O": FLOAT, "c": COMPLEX}
+_PYTHON_KINDS: dict[type, int] = {bool: BOOL, int: INT, float: FLOAT, complex: COMPLEX}
+HALF = 32  # bits of an index
+_REAL_OFFSET = 0 if sys.byteorder == "little" else 4
 
 
 def find_tape(value: Any) -> Tape | None:
     """The tape of the first symbol in `value`, which may be nested."""
-    if isinstance(value, Symbol):
+    if isinstance(value, Symbol | Deferred):
         return value.tape
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        value = value.ravel().tolist()
+    if isinstance(value, np.ndarray):
+        value = value.ravel().tolist() if value.dtype.hasobject else ()
+    elif isinstance(value, dict):
+        value = list(value.values())
     if isinstance(value, list | tuple):
         for item in value:
             if (tape := find_tape(item)) is not None:
@@ -34,89 +42,211 @@ def find_tape(value: Any) -> Tape | None:
     return None
 
 
-def ids_of(tape: Tape, value: Any) -> Ids:
+def symbol(tape: Tape, ids: Ids, kind: int = FLOAT) -> Any:
+    if isinstance(ids, np.ndarray) and ids.ndim:
+        return Vector(tape, ids, kind)
+    return Scalar(tape, int(ids), kind)
+
+
+def lift(tape: Tape, value: Any) -> Any:
+    """`value` as a symbol: a number, an array, or a nest of lists that may hold symbols."""
     if isinstance(value, Symbol):
         if value.tape is not tape:
-            raise Untraceable("it keeps values from one call to the next")
-        return value.ids
-    if isinstance(value, float | int):
-        return tape.constant(float(value))
+            raise tape.refusal("it keeps values from one call to the next")
+        return value
+    kind = _PYTHON_KINDS.get(type(value))
+    if kind is not None and kind != COMPLEX:
+        return Scalar(tape, tape.constant(float(value)), kind, is_python=True)
+    if isinstance(value, Deferred):
+        raise tape.refusal(f"it uses {value.description} as an array")
     if find_tape(value) is not None:
-        value = value.tolist() if isinstance(value, np.ndarray) else value
-        if isinstance(value, Symbol):
-            return value.ids
-        return np.array([ids_of(tape, item) for item in value])
+        items = value.tolist() if isinstance(value, np.ndarray) else value
+        if isinstance(items, Symbol):
+            return items
+        parts = [lift(tape, item) for item in items]
+        ids = np.array([part.ids for part in parts], np.int64)
+        return Vector(tape, ids, max(part.kind for part in parts))
     numbers = np.asarray(value)
-    if numbers.dtype.kind not in "biufO":
-        raise Untraceable(f"it computes with values of type {numbers.dtype}")
-    return tape.constants(numbers.astype(float)) if numbers.ndim else tape.constant(float(numbers))
+    kind = _KINDS.get(numbers.dtype.kind)
+    if kind is None or value is None or np.ma.isMaskedArray(value):
+        raise tape.refusal(f"it computes with a {type(value).__name__} of {numbers.dtype}")
+    if kind == COMPLEX:
+        return join_parts(lift(tape, numbers.real), lift(tape, numbers.imag))
+    if not numbers.ndim:
+        return Scalar(tape, tape.constant(float(numbers)), kind)
+    return Vector(tape, tape.constants(numbers.astype(float)), kind)
 
 
-def symbol(tape: Tape, ids: Ids) -> Any:
-    if isinstance(ids, np.ndarray) and ids.ndim:
-        return Vector(tape, ids)
-    return Scalar(tape, int(ids))
+def lift_all(*values: Any) -> list[Any]:
+    """All as symbols. At least one holds a symbol."""
+    tape = find_tape(values)
+    if tape is None:
+        raise Untraceable("it passes a traced value where a constant is needed")
+    return [lift(tape, value) for value in values]
+
+
+def join_parts(real: Any, imaginary: Any) -> Any:
+    real, imaginary = lift_all(real, imaginary)
+    return symbol(real.tape, real.ids + (np.int64(1) << HALF) * imaginary.ids, COMPLEX)
+
+
+def known(value: Any) -> Any:
+    """`value` as plain numbers if nothing in it depends on t, x or p, else None."""
+    tape = find_tape(value)
+    if tape is None:
+        return value
+    value = lift(tape, value)
+    if value.kind == COMPLEX:
+        real, imaginary = known(value.real), known(value.imag)
+        return None if real is None or imaginary is None else real + 1j * imaginary
+    numbers = tape.constant_values(value.ids)
+    return None if numbers is None else np.asarray(numbers, value.dtype)[()]
+
+
+def constant(value: Any) -> Any:
+    """The same, for an argument that must not depend on t, x or p."""
+    numbers = known(value)
+    if numbers is None and value is not None:
+        raise Untraceable("it passes a traced value where a constant is needed")
+    return numbers
 
 
 def record(operation: int, a: Any, b: Any = 0.0, c: Any = 0.0) -> Any:
-    """Append one operation, element by element. At least one operand is a symbol."""
-    tape = a.tape if isinstance(a, Symbol) else find_tape((b, c, a))
-    assert tape is not None
-    i, j, k = ids_of(tape, a), ids_of(tape, b), ids_of(tape, c)
-    if type(i) is type(j) is type(k) is int:
-        return Scalar(tape, tape.node(operation, i, j, k))
-    return symbol(tape, tape.nodes(operation, i, j, k))
+    """Append one operation on real numbers, element by element."""
+    a, b, c = lift_all(a, b, c)
+    if type(a) is type(b) is type(c) is Scalar:
+        return Scalar(a.tape, a.tape.node(operation, a.ids, b.ids, c.ids))
+    return Vector(a.tape, a.tape.nodes(operation, a.ids, b.ids, c.ids))
 
 
-def _binary(name: str, swap: bool = False) -> Callable[[Any, Any], Any]:
+class Deferred:
+    """A traced object that is no array, and does its own arithmetic with symbols."""
+
+    tape: Tape
+    description: str
+
+
+def _operator(name: str, swap: bool = False) -> Callable[[Any, Any], Any]:
     def method(self: Any, other: Any) -> Any:
-        if sp.issparse(other) and name == "multiply" and isinstance(self, Scalar):
-            return Combination([(self, other)])
-        if isinstance(other, Combination):
+        if isinstance(other, Deferred) or other is None or isinstance(other, str):
             return NotImplemented
-        if isinstance(other, sp.spmatrix | np.matrix) and name == "multiply":
-            return UFUNCS["matmul"](*((other, self) if swap else (self, other)))
-        return UFUNCS[name](other, self) if swap else UFUNCS[name](self, other)
+        return RULES["operator"](name, *((other, self) if swap else (self, other)))
 
     return method
 
 
+def _arithmetic(name: str, row: Callable[[int, int], Any], swap: bool = False) -> Any:
+    """An operator with a short cut for two real numbers, of which loops make very many."""
+    general = _operator(name, swap)
+
+    def method(self: Any, other: Any) -> Any:
+        tape, cls = self.tape, type(other)
+        if self.kind != FLOAT or tape.catching:
+            return general(self, other)
+        if cls is Scalar and other.kind != COMPLEX and other.tape is tape:
+            node, is_python = other.ids, other.is_python
+        elif cls is float or cls is int:
+            node, is_python = tape.constant(float(other)), True
+        else:
+            return general(self, other)
+        result = tape.node(*(row(node, self.ids) if swap else row(self.ids, node)))
+        return Scalar(tape, result, FLOAT, is_python and self.is_python)
+
+    return method
+
+
+def _both_ways(make: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
+    return make(*args), make(*args, swap=True)
+
+
 class Symbol:
-    __slots__ = ("ids", "tape")
-    dtype = np.dtype(float)
+    """`is_python` marks what would be a Python number, since True + True is 2 only for those."""
 
-    def __init__(self, tape: Tape, ids: Ids) -> None:
-        self.tape, self.ids = tape, ids
+    __slots__ = ("ids", "is_python", "kind", "tape")
 
-    __add__, __radd__ = _binary("add"), _binary("add", True)
-    __sub__, __rsub__ = _binary("subtract"), _binary("subtract", True)
-    __mul__, __rmul__ = _binary("multiply"), _binary("multiply", True)
-    __truediv__, __rtruediv__ = _binary("divide"), _binary("divide", True)
-    __floordiv__, __mod__ = _binary("floor_divide"), _binary("remainder")
-    __pow__, __rpow__ = _binary("power"), _binary("power", True)
-    __matmul__, __rmatmul__ = _binary("matmul"), _binary("matmul", True)
-    __lt__, __gt__ = _binary("less"), _binary("greater")
-    __le__, __ge__ = _binary("less_equal"), _binary("greater_equal")
-    __eq__, __ne__ = _binary("equal"), _binary("not_equal")
-    __and__ = __rand__ = _binary("logical_and")
-    __or__ = __ror__ = _binary("logical_or")
+    def __init__(self, tape: Tape, ids: Ids, kind: int = FLOAT, is_python: bool = False) -> None:
+        self.tape = tape
+        self.ids = ids
+        self.kind = kind
+        self.is_python = is_python
+
+    def like(self, ids: Ids) -> Any:
+        """A symbol of the same kind, with other nodes."""
+        return symbol(self.tape, ids, self.kind)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return DTYPES[self.kind]
+
+    @property
+    def T(self) -> Any:
+        return self.like(np.transpose(self.ids))
+
+    def _part(self, offset: int) -> Any:
+        return symbol(self.tape, np.asarray(self.ids, np.int64).getfield(np.int32, offset))
+
+    @property
+    def real(self) -> Any:
+        return self._part(_REAL_OFFSET) if self.kind == COMPLEX else self
+
+    @property
+    def imag(self) -> Any:
+        return self._part(4 - _REAL_OFFSET) if self.kind == COMPLEX else self.like(0 * self.ids)
+
+    __add__, __radd__ = _both_ways(_operator, "add")
+    __sub__, __rsub__ = _both_ways(_operator, "subtract")
+    __mul__, __rmul__ = _both_ways(_operator, "multiply")
+    __truediv__, __rtruediv__ = _both_ways(_operator, "divide")
+    __floordiv__, __rfloordiv__ = _both_ways(_operator, "floor_divide")
+    __mod__, __rmod__ = _both_ways(_operator, "remainder")
+    __pow__, __rpow__ = _both_ways(_operator, "power")
+    __matmul__, __rmatmul__ = _both_ways(_operator, "matmul")
+    __and__, __rand__ = _both_ways(_operator, "bitwise_and")
+    __or__, __ror__ = _both_ways(_operator, "bitwise_or")
+    __xor__, __rxor__ = _both_ways(_operator, "bitwise_xor")
+    __lt__, __gt__ = _both_ways(_operator, "less")
+    __le__, __ge__ = _both_ways(_operator, "less_equal")
+    __eq__, __ne__ = _operator("equal"), _operator("not_equal")
 
     def __neg__(self) -> Any:
-        return record(op.FMA, self, -1.0)
+        return RULES["operator"]("negative", self)
 
     def __pos__(self) -> Any:
-        return self * 1.0
+        return RULES["operator"]("positive", self)
 
     def __abs__(self) -> Any:
-        return record(op.ABS, self)
+        return RULES["operator"]("absolute", self)
 
     def __invert__(self) -> Any:
-        return self == 0.0
+        return RULES["operator"]("invert", self)
+
+    def __getitem__(self, key: Any) -> Any:
+        if type(key) is int:
+            return self.like(self.ids[key])
+        if find_tape(key) is not None:
+            return RULES["getitem"](self, key)
+        return self.like(np.asarray(self.ids)[key])
 
     def __bool__(self) -> bool:
         if np.size(self.ids) != 1:
-            raise Untraceable("it takes the truth value of an array")
-        return self.tape.decide(int(np.ravel(self.ids)[0]))
+            raise self.tape.refusal("it takes the truth value of an array")
+        truth = self != 0 if self.kind == COMPLEX else self
+        value = known(truth)
+        return self.tape.decide(int(np.ravel(truth.ids)[0])) if value is None else bool(value)
+
+    def __float__(self) -> float:
+        value = known(self)
+        if value is None:
+            raise self.tape.refusal("it needs a plain number in place of a traced one")
+        return float(value)
+
+    def __int__(self) -> int:
+        return int(float(self))
+
+    def __index__(self) -> int:
+        if self.kind != INT or np.ndim(self.ids) or known(self) is None:
+            raise self.tape.refusal("it needs a plain integer in place of a traced value")
+        return int(self)
 
     def __repr__(self) -> str:
         return "<a value being traced by msll_large>"
@@ -124,57 +254,48 @@ class Symbol:
     def __format__(self, specification: str) -> str:
         return repr(self)
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **options: Any) -> Any:
-        out = options.pop("out", None)
-        if method == "outer" and ufunc.__name__ in UFUNCS:
-            left, right = (symbol(self.tape, ids_of(self.tape, each)) for each in args)
-            args = left[(..., *[None] * np.ndim(right.ids))], right
-        elif method != "__call__" or ufunc.__name__ not in UFUNCS or options:
-            raise Untraceable(f"it calls {ufunc.__name__}.{method}")
-        lifted = (a if sp.issparse(a) or np.isscalar(a) else self._lift(a) for a in args)
-        result = UFUNCS[ufunc.__name__](*(args if ufunc.__name__ == "matmul" else lifted))
-        if out is None:
-            return result
-        out[0][...] = result
-        return out[0]
+    def __deepcopy__(self, memo: Any = None) -> Any:
+        return self.like(np.array(self.ids))
 
-    def _lift(self, value: Any) -> Any:
-        return symbol(self.tape, ids_of(self.tape, value))
+    __copy__ = __deepcopy__
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **options: Any) -> Any:
+        if any(isinstance(each, Deferred) for each in args):
+            return NotImplemented
+        return RULES["ufunc"](self.tape, ufunc, method, args, options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        if function in FUNCTIONS:
-            return FUNCTIONS[function](*args, **options)
-        # NumPy's own code, run on arrays of Scalars, records whatever it does.
-        result = function._implementation(*_as_objects(args), **options)
-        return self._lift(result) if isinstance(result, np.ndarray) else result
+        return call_by_rule(self.tape, public_name(function), function, args, options)
 
     def __getattr__(self, name: str) -> Any:
-        """Methods that are NumPy functions: x.sum(), and the x.exp() of object arrays."""
-        if name in UFUNCS:
-            return functools.partial(UFUNCS[name], self)
-        if getattr(np, name, None) in FUNCTIONS and hasattr(np.ndarray, name):
-            return functools.partial(FUNCTIONS[getattr(np, name)], self)
-        raise AttributeError(f"'{name}' cannot be traced")
-
-
-def _as_objects(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        return type(value)(map(_as_objects, value))
-    if not isinstance(value, Symbol):
-        return value
-    objects = np.empty(np.size(value.ids), object)
-    objects[:] = [Scalar(value.tape, i) for i in np.ravel(value.ids).tolist()]
-    return objects.reshape(np.shape(value.ids))
+        """The methods of arrays, and the x.exp() by which NumPy treats arrays of objects."""
+        if f"method.{name}" in RULES:
+            return functools.partial(RULES[f"method.{name}"], self)
+        if not name.startswith("_") and hasattr(np.ndarray, name):
+            self.tape.refusal(f"it uses .{name} of an array")
+        raise AttributeError(f"'.{name}' of an array cannot be traced")
 
 
 class Scalar(Symbol):
     __slots__ = ()
+    __iter__ = None
     shape, ndim, size = (), 0, 1
+    __add__, __radd__ = _both_ways(_arithmetic, "add", lambda a, b: (op.FMA, a, ONE, b))
+    __sub__, __rsub__ = _both_ways(_arithmetic, "subtract", lambda a, b: (op.FMA, b, MINUS_ONE, a))
+    __mul__, __rmul__ = _both_ways(_arithmetic, "multiply", lambda a, b: (op.FMA, a, b, ZERO))
+    __truediv__, __rtruediv__ = _both_ways(
+        _arithmetic, "divide", lambda a, b: (op.DIVIDE, a, b, ZERO)
+    )
+
+    def __round__(self, digits: int | None = None) -> Any:
+        if digits is not None:
+            raise self.tape.refusal("it rounds to decimal digits")
+        return Scalar(self.tape, RULES["operator"]("rint", self).ids, INT, is_python=True)
 
 
 def _in_place(name: str) -> Callable[[Any, Any], Any]:
     def method(self: Any, other: Any) -> Any:
-        self[...] = UFUNCS[name](self, other)
+        self[...] = RULES["operator"](name, self, other)
         return self
 
     return method
@@ -185,82 +306,42 @@ class Vector(Symbol):
     shape = property(lambda self: self.ids.shape)
     ndim = property(lambda self: self.ids.ndim)
     size = property(lambda self: self.ids.size)
-    T = property(lambda self: Vector(self.tape, self.ids.T))
     __iadd__, __isub__ = _in_place("add"), _in_place("subtract")
     __imul__, __itruediv__ = _in_place("multiply"), _in_place("divide")
-    __ipow__ = _in_place("power")
+    __ifloordiv__, __imod__ = _in_place("floor_divide"), _in_place("remainder")
+    __iand__, __ior__ = _in_place("bitwise_and"), _in_place("bitwise_or")
+    __ipow__, __ixor__ = _in_place("power"), _in_place("bitwise_xor")
+    __imatmul__ = _in_place("matmul")
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def __iter__(self) -> Iterator[Any]:
-        return (symbol(self.tape, ids) for ids in self.ids)
-
-    def __getitem__(self, key: Any) -> Any:
-        return symbol(self.tape, self.ids[key])
+        return map(self.like, self.ids)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if isinstance(key, Vector) and not np.ndim(ids_of(self.tape, value)):  # x[x < 0] = 0
-            key, value = ..., record(op.SELECT, key, value, self)
-        self.ids[key] = ids_of(self.tape, value)
+        if type(key) is not int and find_tape(key) is not None:
+            RULES["setitem"](self, key, value)
+            return
+        value = lift(self.tape, value)
+        if value.kind > self.kind:
+            value = value.astype(self.dtype)
+        if self.tape.journal is not None:
+            self.tape.journal.append((self, key, self.like(np.array(self.ids[key]))))
+        self.ids[key] = value.ids
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         # scipy.sparse hands a product back to its other operand only if that is no array.
         if sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse"):
             return np.empty((), object)
-        return _as_objects(self)
-
-    def reshape(self, *shape: Any, **options: Any) -> Any:
-        return symbol(self.tape, self.ids.reshape(*shape, **options))
-
-    def transpose(self, *axes: Any) -> Any:
-        return Vector(self.tape, self.ids.transpose(*axes))
-
-    def flatten(self, order: str = "C") -> Any:
-        return Vector(self.tape, self.ids.flatten(order))
-
-    def astype(self, dtype: Any, copy: bool = True) -> Any:
-        if np.dtype(dtype) != float:
-            raise Untraceable(f"it converts to {np.dtype(dtype)}")
-        return Vector(self.tape, self.ids.copy()) if copy else self
-
-    def fill(self, value: Any) -> None:
-        self[...] = value
-
-    def tolist(self) -> list[Any]:
-        return [item.tolist() if isinstance(item, Vector) else item for item in self]
+        return as_objects(self)
 
 
-class Combination:
-    """Sparse matrices with traced weights, as in `p[0] * laplacian @ x`, awaiting their vector."""
-
-    __array_ufunc__ = None
-
-    def __init__(self, terms: list[tuple[Any, Any]]) -> None:
-        self.terms = terms
-
-    def __mul__(self, factor: Any) -> Any:
-        if math.prod(np.shape(factor)) != 1:
-            raise Untraceable("it multiplies a weighted sparse matrix by an array")
-        return Combination([(weight * factor, matrix) for weight, matrix in self.terms])
-
-    __rmul__ = __mul__
-
-    def __truediv__(self, divisor: Any) -> Any:
-        return self * (1.0 / divisor)
-
-    def __neg__(self) -> Any:
-        return self * -1.0
-
-    def __add__(self, other: Any) -> Any:
-        return Combination(self.terms + getattr(other, "terms", [(1.0, other)]))
-
-    __radd__ = __add__
-
-    def __sub__(self, other: Any) -> Any:
-        return self + -other
-
-    def __matmul__(self, vector: Any) -> Any:
-        return sum(weight * (matrix @ vector) for weight, matrix in self.terms)
-
-    dot = __matmul__
+def as_objects(value: Any) -> Any:
+    """With each Vector in `value` as an array of Scalars, on which NumPy's own code can run."""
+    if isinstance(value, list | tuple):
+        return type(value)(map(as_objects, value))
+    if not isinstance(value, Symbol):
+        return value
+    scalars = (Scalar(value.tape, i, value.kind) for i in np.ravel(value.ids).tolist())
+    return np.fromiter(scalars, object, np.size(value.ids)).reshape(np.shape(value.ids))

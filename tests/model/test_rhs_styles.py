@@ -161,7 +161,7 @@ SMALL = {
         lambda t, x, p: [(w := (1j * p[0] - p[1]) * (x[0] + 1j * x[1])).real, w.imag],
         EITHER,
     ),
-    "spline": (lambda t, x, p: -p * x + SPLINE(t) + SPLINE(x[0]) / 9, CALLED),
+    "spline": (lambda t, x, p: -p * x + SPLINE(t) + SPLINE(x[0]) / 9, TRACED),
     "float": (lambda t, x, p: [-p[0] * float(x[0]) ** 2, float(p[1]) * x[0]], EITHER),
     "float in a try": (guarded_by_try, EITHER),
     "asarray": (lambda t, x, p: -np.asarray(p, dtype=float) * np.asarray(x, float) ** 2, EITHER),

@@ -107,7 +107,7 @@ LARGE = {
     ),
     "ndimage": (
         lambda t, x, p: p[0] * ndimage.laplace(x.reshape(16, 16)).ravel() - p[1] * x**2,
-        CALLED,
+        TRACED,
     ),
     "upwind": (
         lambda t, x, p: (
