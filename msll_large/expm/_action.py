@@ -43,6 +43,7 @@ PRODUCTS, USES = range(2)
 STATE_SIZE, COUNTS_SIZE = HELD + MAX_OUTPUTS, USES + 6
 
 _MAX_CHEBYSHEV_ABSCISSA = 25.0
+_LEAST_CHEBYSHEV_REACH = 1.0
 _ARNOLDI_MARGIN = 0.03
 _MAX_REACH = 1e300  # of |hJ|
 _DENSE_WORK = 10  # times n^3: the squarings of a step's top rows, in lanes
@@ -85,7 +86,10 @@ def _method(action: Action, h: float) -> int:
     if action.backend == PLUG_IN:
         return PYTHON
     if action.matrix.product:
-        return ARNOLDI
+        # Its radius is an estimate at best. Chebyshev's series notices a poor one; Taylor's not.
+        state[CHEBYSHEV_PAUSE] -= 1
+        suits = state[CHEBYSHEV_PAUSE] < 0 and reach > _LEAST_CHEBYSHEV_REACH
+        return CHEBYSHEV if suits and chebyshev_length(reach) <= MAX_CHEBYSHEV_DEGREE else ARNOLDI
     if reach <= TAYLOR_REACH:
         return TAYLOR
     if action.backend == VAN_LOAN:
@@ -125,6 +129,18 @@ def prepare(action: Action, h: float, orders: int) -> int:
             return TOO_LONG
     action.counts[USES + method] += 1
     return READY
+
+
+@inlined
+def prepare_as_zero(action: Action, h: float) -> int:
+    """Get ready to take zero for an operator, by Taylor's series of degree 0."""
+    action.state[STEP], action.state[METHOD] = h, TAYLOR
+    return READY
+
+
+@inlined
+def is_taken_as_zero(action: Action) -> bool:
+    return action.matrix.product != 0 and action.state[METHOD] == TAYLOR
 
 
 @subroutine

@@ -84,7 +84,7 @@ def taylor(
     while bound > tolerance and degree < MAX_TAYLOR_DEGREE:
         degree += 1
         bound *= h * radius / (degree + lowest)
-    degree = max(degree - 1, 1)
+    degree = 0 if matrix.product else max(degree - 1, 1)  # an operator is taken as zero
 
     count_work(series.work_meter, degree * product_work(matrix))
     unit = source_unit(scale)
@@ -174,7 +174,7 @@ def _recur(series: Series, matrix: Matrix, first: int, end: int) -> Row:
     panels, size = series.panels, len(matrix.indptr) - 1
     k, outputs, gain = int(series.job[0]), int(series.job[1]), series.job[2]
     old, new, squares = (k - 1) % 2 * size, k % 2 * size, filled(panels, 0.0)
-    abreast = end - (end - first) % 4
+    abreast = first if matrix.product else end - (end - first) % 4
     if k == 1:  # T_1 has no factor 2: half of the general rule, with T_(-1) = 0
         clear(panels, new + first, end - first)
         for output in range(outputs):
@@ -204,9 +204,11 @@ def _recur(series: Series, matrix: Matrix, first: int, end: int) -> Row:
                 _add_terms(panels, at + 2, i + 2, j + 2, s2, weights)
                 _add_terms(panels, at + 3, i + 3, j + 3, s3, weights)
     for row in range(abreast, end):
-        former = _next_term(
-            panels, old + row, new + row, row_product(matrix, row, panels, old), gain
-        )
+        if matrix.product:
+            product = load(panels, CHEBYSHEV_PANELS * size + row)
+        else:
+            product = row_product(matrix, row, panels, old)
+        former = _next_term(panels, old + row, new + row, product, gain)
         squares += load(panels, new + row) * load(panels, new + row)
         for output in range(outputs if k % 3 == 2 else 0):
             at, weights = (2 + output) * size + row, _weights_of(series, k, output)
@@ -304,6 +306,9 @@ def chebyshev(
     for k in range(1, length):
         count_work(series.work_meter, product_work(matrix))
         series.job[0] = k
+        if matrix.product:  # into the first free panel
+            spare = panels[CHEBYSHEV_PANELS * size : (CHEBYSHEV_PANELS + 1) * size]
+            multiply(matrix, 1.0, panels[(k - 1) % 2 * size :], spare)
         job = team.post(series.board)
         _share(series, matrix, job, 0)
         team.await_chunks(series.board, job)

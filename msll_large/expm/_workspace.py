@@ -100,7 +100,7 @@ class Workspace:
         threads = min(threads, len(matrix.values) // _ENTRIES_PER_THREAD)
         self._members = max(1, threads) if kind == _action.KRYLOV else 1
         capacity = self._capacity(kind, arnoldi_only)
-        uses_series = kind != _action.PLUG_IN and not (arnoldi_only or matrix.product)
+        uses_series = kind != _action.PLUG_IN and not arnoldi_only
         state = np.zeros(_action.STATE_SIZE)
         state[_action.BREAK_EVEN] = _FIRST_BREAK_EVEN if self._may_invert else np.inf
         self.action = Action(

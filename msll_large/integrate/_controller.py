@@ -57,8 +57,8 @@ def _linearize(stepper: Stepper, action: Action) -> bool:
     elif not rate(stepper, 0.0, block(stepper.work, Z), rates):
         return False
     stepper.clock.has_rate = False
-    if program.product:
-        call(program.callback, FREEZE, 0, 0)
+    if program.product and call(program.callback, FREEZE, 0, 0):
+        return False
     for entry in range(np.uint64(len(action.matrix.values))):
         action.matrix.values[entry] = program.slots[program.by_state.slots[entry]]
     nan_if_infinite = 0.0 * load(rates, 0)
@@ -100,9 +100,19 @@ def _leaves_rest(stepper: Stepper, h: float) -> bool:
 def _scheme_for(stepper: Stepper, action: Action, reach: float) -> int:
     if stepper.scheme != AUTO:
         return stepper.scheme
-    if action.matrix.product or (reach > _STIFF and stepper.clock.patience <= 0):
+    if action.matrix.product and action.backend == _action.PLUG_IN:
         return EXPRB43
-    return LLDP45
+    return EXPRB43 if reach > _STIFF and stepper.clock.patience <= 0 else LLDP45
+
+
+@inlined
+def _prepare(stepper: Stepper, action: Action, scheme: int, h: float) -> int:
+    """lldp45 keeps its order with any matrix for J. A product by an operator costs as much as an
+    evaluation, so "auto" takes zero for it, which leaves the plain Dormand-Prince pair.
+    """
+    if action.matrix.product and stepper.scheme == AUTO and scheme == LLDP45:
+        return _action.prepare_as_zero(action, h)
+    return _action.prepare(action, h, PROPERTIES[scheme].highest_phi)
 
 
 @inlined
@@ -191,6 +201,8 @@ def advance(stepper: Stepper, action: Action, stops: Array, steps: Array) -> int
         if not _linearize(stepper, action):
             return NOT_FINITE
         radius = _action.measure(action, min(fixed or clock.proposal or distance, distance))
+        if stepper.program.product:  # estimated when J was frozen
+            radius = action.state[_action.RADIUS] = stepper.program.slots[-1]
         if not radius < np.inf:
             return NOT_FINITE
         if not clock.proposal:
@@ -218,7 +230,7 @@ def advance(stepper: Stepper, action: Action, stops: Array, steps: Array) -> int
             distance = target - clock.time
             h = _step_size(stepper, distance, not rejections)
             scheme = _scheme_for(stepper, action, h * radius)
-            status = _action.prepare(action, h, PROPERTIES[scheme].highest_phi)
+            status = _prepare(stepper, action, scheme, h)
             if status == _action.WANTS_FACTOR:
                 return WANTS_FACTOR
             error = np.inf

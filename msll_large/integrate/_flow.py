@@ -116,6 +116,8 @@ class _Worker:
         self, dynamics: Function, observer: Function, columns: int, method: Method
     ) -> None:
         size, panels = dynamics.states, padded(columns) // LANES
+        if method.backend in ("van_loan", "rational"):
+            dynamics.form_jacobian()
         self.sources = dynamics.program, observer.program
         program, self._observer = (
             each if each.callback else each._replace(slots=each.slots.copy())
@@ -347,10 +349,10 @@ class Flow:
         """What a `Recording` needs: a sampler of the dynamics, and a sweeper for each thread."""
         dynamics, backend = self.dynamics, self.method.backend
         if self._linear is None or self._linear[0].program is not dynamics.program:
-            if dynamics.program.product:
+            if not dynamics.form_jacobian():
                 raise ValueError(
-                    "solver='matrix_free' needs the transposed Jacobian, so rhs must be traceable "
-                    f"or have a sparse Jacobian: {dynamics.statistics()['derivatives_reason']}"
+                    "solver='matrix_free' needs the entries of the Jacobian, which is large and "
+                    f"dense: {dynamics.statistics()['derivatives_reason']}"
                 )
             sampler, threads = (
                 JacobianSampler(dynamics),

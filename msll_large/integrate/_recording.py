@@ -33,7 +33,7 @@ class Recording:
         sizes: Array,
     ) -> None:
         """Of the sweep that took those `steps` (see Path). `sizes` are the states'."""
-        if flow.observer.program.product:
+        if not flow.observer.form_jacobian():
             raise ValueError("solver='matrix_free' needs an observe that is traceable or sparse")
         self._flow, self._schedule, self._task = flow, schedule, task
         self._accuracy, self._steps = accuracy, steps

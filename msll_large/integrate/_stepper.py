@@ -16,7 +16,7 @@ import numpy as np
 from msll_large._native.jit import inlined, subroutine
 from msll_large._native.lanes import lane, largest, load, part_of, store, with_lane
 from msll_large._typing import Array
-from msll_large.expm._action import Action, apply
+from msll_large.expm._action import Action, apply, is_taken_as_zero
 from msll_large.expm._matrix import multiply
 from msll_large.expm._terms import Terms
 from msll_large.integrate._norm import Norm, column_norms
@@ -101,6 +101,10 @@ def remainder(stepper: Stepper, action: Action, offset: float, linear: Array, ou
     rates, start = block(work, RATE), block(work, F)
     if not rate(stepper, offset, block(work, NEXT), rates):
         return False
+    if is_taken_as_zero(action):
+        for row in range(len(out)):
+            store(out, row, load(rates, row) - load(start, row))
+        return True
     for first in range(0, len(out), size):
         multiply(action.matrix, 1.0, linear[first : first + size], out[first : first + size])
     for row in range(len(out)):

@@ -119,7 +119,8 @@ def _observe(
 def _may_pass_samples(stepper: Stepper, action: Action, course: Course, outputs: Outputs) -> bool:
     """Not under a forcing, of which close samples keep the steps from missing a part."""
     explicit = stepper.scheme == _table.AUTO or stepper.scheme == _table.LLDP45
-    by_series = stepper.panels == 1 and action.backend != PLUG_IN and not action.matrix.product
+    by_series = stepper.panels == 1 and action.backend != PLUG_IN
+    by_series &= stepper.scheme == _table.AUTO or not action.matrix.product
     needs_stops = len(stepper.program.drift) or len(course.nudged) or len(outputs.steps)
     return explicit and by_series and not needs_stops and not stepper.control.fixed_step
 
