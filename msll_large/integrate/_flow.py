@@ -18,6 +18,7 @@ from msll_large.integrate._accuracy import Accuracy
 from msll_large.integrate._jacobians import JacobianSampler
 from msll_large.integrate._linear_sweep import LinearSweeper
 from msll_large.integrate._norm import LEAST_COLUMN, Tolerances, new_norm
+from msll_large.integrate._operator_jacobians import OperatorSampler
 from msll_large.integrate._outcome import Failure, IntegrationError, Work
 from msll_large.integrate._schedule import Schedule
 from msll_large.integrate._stepper import BLOCKS, CLOCK, COUNTS, Control, Stepper
@@ -197,7 +198,7 @@ class Flow:
         self._columns, self._policy = columns, policy
         self._workers = [self._new_worker(method.threads)]
         self._start, self._seeds = _Panels(), _Panels()
-        self._linear: tuple[JacobianSampler, list[LinearSweeper]] | None = None
+        self._linear: tuple[JacobianSampler | OperatorSampler, list[LinearSweeper]] | None = None
         self._spent: list[Work] = [Work()]
         self._steps_per_stop = 1.0  # in the latest run
 
@@ -345,14 +346,18 @@ class Flow:
         cause = f"{culprit} raised {describe_exception(error)}"
         raise IntegrationError(worker.failure(cause, schedule)) from error
 
-    def linear_sweepers(self) -> tuple[JacobianSampler, list[LinearSweeper]]:
+    def linear_sweepers(self) -> tuple[JacobianSampler | OperatorSampler, list[LinearSweeper]]:
         """What a `Recording` needs: a sampler of the dynamics, and a sweeper for each thread."""
         dynamics, backend = self.dynamics, self.method.backend
         if self._linear is None or self._linear[0].program is not dynamics.program:
+            if dynamics.factors is not None and dynamics.is_exact and isinstance(backend, str):
+                operators = OperatorSampler(dynamics)
+                self._linear = operators, [LinearSweeper(operators, backend)]
+                return self._linear
             if not dynamics.form_jacobian():
                 raise ValueError(
-                    "solver='matrix_free' needs the entries of the Jacobian, which is large and "
-                    f"dense: {dynamics.statistics()['derivatives_reason']}"
+                    "solver='matrix_free' needs the transposed Jacobian, so rhs must be traceable "
+                    f"or have a sparse Jacobian: {dynamics.statistics()['derivatives_reason']}"
                 )
             sampler, threads = (
                 JacobianSampler(dynamics),

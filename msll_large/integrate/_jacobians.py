@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msll_large._native.jit import subroutine
+from msll_large._native.callback import address_of, call
+from msll_large._native.jit import inlined, subroutine
 from msll_large._native.lanes import LANES, load, store
 from msll_large._native.runs import load_run, per_column, store_run, zero_run
 from msll_large._typing import Array, Indices
@@ -27,6 +28,14 @@ class Layout(NamedTuple):
 class Jacobians(NamedTuple):
     layout: Layout
     values: Array  # (points, entries)
+    # 0; or for operators, callbacks (a point's values, source, out) that add the products. Those
+    # values then end with the spectral radius, and with room for the product's scale.
+    product: int = 0
+    transposed: int = 0
+
+
+RADIUS, SCALE = -2, -1
+NO_ENTRIES = Layout(np.zeros((0, 2), np.int64), np.zeros(0, np.int64), np.zeros((0, 4), np.int64))
 
 
 def _strips(rows: Indices, columns: Indices, slant: int) -> tuple[Indices, Indices]:
@@ -81,9 +90,17 @@ class JacobianSampler:
         return Jacobians(self._layouts[0], values[0]), Jacobians(self._layouts[1], values[1])
 
 
+@inlined
+def _add_by_callback(product: int, values: Array, scale: float, source: Array, out: Array) -> None:
+    values[SCALE] = scale
+    call(product, address_of(values), address_of(source), address_of(out))
+
+
 @subroutine
 def add_product(jacobians: Jacobians, point: int, scale: float, source: Array, out: Array) -> None:
     """out += scale * J @ source."""
+    if jacobians.product:
+        _add_by_callback(jacobians.product, jacobians.values[point], scale, source, out)
     (loose_rows, loose_columns, strips), values, at = jacobians.layout, jacobians.values[point], 0
     for i in range(len(loose_rows)):
         row, total = loose_rows[i, 0], 0.0
@@ -106,6 +123,8 @@ def add_transposed(
     jacobians: Jacobians, point: int, scale: float, source: Array, out: Array
 ) -> None:
     """out += scale * J' @ source."""
+    if jacobians.transposed:
+        _add_by_callback(jacobians.transposed, jacobians.values[point], scale, source, out)
     (loose_rows, loose_columns, strips), values, at = jacobians.layout, jacobians.values[point], 0
     for i in range(len(loose_rows)):
         weight = scale * load(source, loose_rows[i, 0])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from msll_large._native.callback import address_of, call
 from msll_large._native.jit import inlined, kernel, with_fixed_types
 from msll_large._native.runs import set_zero
 from msll_large._typing import Array, Indices, Mask
@@ -13,7 +14,14 @@ from msll_large.expm._action import Action
 from msll_large.expm._backends import Backend
 from msll_large.expm._matrix import csr_matrix
 from msll_large.expm._workspace import Workspace
-from msll_large.integrate._jacobians import Jacobians, JacobianSampler, add_product, add_transposed
+from msll_large.integrate._jacobians import (
+    RADIUS,
+    Jacobians,
+    JacobianSampler,
+    add_product,
+    add_transposed,
+)
+from msll_large.integrate._operator_jacobians import OperatorSampler
 from msll_large.integrate._schedule import NONE, Stops
 from msll_large.integrate.schemes import _directional
 
@@ -60,9 +68,12 @@ def _visit(
 
 @inlined
 def _prepare(action: Action, values: Array, order: Indices, h: float) -> int:
-    for entry in range(np.uint64(len(values))):
+    for entry in range(np.uint64(len(order))):
         action.matrix.values[entry] = values[order[entry]]
     _action.measure(action, h)
+    if action.matrix.product:
+        call(action.matrix.product, address_of(values), 0, 0)
+        action.state[_action.RADIUS] = values[RADIUS]
     return _action.prepare(action, h, _HIGHEST_PHI)
 
 
@@ -122,8 +133,13 @@ def mark_mild(interval: LinearInterval, probe: Array, tolerance: float, work: Ar
 class LinearSweeper:
     """Applies intervals whose Jacobians are from this `sampler`. For one thread at a time."""
 
-    def __init__(self, sampler: JacobianSampler, backend: str | Backend) -> None:
+    def __init__(self, sampler: JacobianSampler | OperatorSampler, backend: str | Backend) -> None:
         pattern, size = sampler.program.by_state, len(sampler.program.values)
+        self._sampler, self._work = sampler, np.zeros(_directional.VECTORS * size)
+        if isinstance(sampler, OperatorSampler):
+            self._spaces = [Workspace(backend, each, None) for each in sampler.matrices()]
+            self._orders = [np.zeros(0, np.uint32)] * 2
+            return
         places = 1 + sampler.entries[0].argsort()
         arrays = places, pattern.indices.astype(int), pattern.indptr.astype(int)
         numbered = sp.csr_array(arrays, (size, size))
@@ -132,7 +148,6 @@ class LinearSweeper:
         for each in numbered, numbered.T.tocsr():
             self._spaces.append(Workspace(backend, csr_matrix(each.indptr, each.indices), None))
             self._orders.append((each.data - 1).astype(np.uint32))
-        self._work = np.zeros(_directional.VECTORS * size)
 
     def run(
         self, interval: LinearInterval, transposed: bool, y: Array, p: Array, jumps: Array,
@@ -152,5 +167,7 @@ class LinearSweeper:
                 break
             space.consider_factor()
             y[:], p[:] = saved
+        if isinstance(self._sampler, OperatorSampler):
+            self._sampler.raise_any_error()
         if status != _action.READY:
             raise np.linalg.LinAlgError("the backend failed on the linearised trajectory")

@@ -268,6 +268,11 @@ class Function:
                 return server.as_operator(server.frozen)
         return None
 
+    @property
+    def factors(self) -> Factored | None:
+        """The Jacobians as products of factors, which can be transposed; if they are kept so."""
+        return self._server if isinstance(self._server, Factored) else None
+
     def form_jacobian(self) -> bool:
         """Replace `program` by one with the Jacobian's entries. False if those are too many."""
         if isinstance(self._server, ProductServer):

@@ -35,6 +35,10 @@ class Operator:
         self.apply(source, target)
         return self
 
+    def derivative(self, slots: Array, inputs: Indices) -> "Operator":
+        """At the values in those slots."""
+        return self
+
     def transposed(self) -> "Operator":
         return Dense(self.formed().T, 1)
 
@@ -171,17 +175,26 @@ class Convolution(Operator):
     def _by(self, weights: Array, length: int) -> Operator:
         return _Toeplitz(weights, (self.shape[0], length), 0, self._wanted)
 
-    def evaluate(self, source: Array, target: Array) -> Operator:
-        values, length = source[:, 0], self._lengths[0]
+    def _derivative(self, values: Array) -> Operator:
+        length = self._lengths[0]
         if self._weights is not None:
-            return self._by(self._weights, length).evaluate(source, target)
+            return self._by(self._weights, length)
         if len(self._lengths) == 1:
-            derivative = self._by(2.0 * values, length)
-        else:
-            parts = self._by(values[length:], length), self._by(values[:length], self._lengths[1])
-            derivative = _SideBySide(*parts)
+            return self._by(2.0 * values, length)
+        first, second = (
+            self._by(values[length:], length),
+            self._by(values[:length], self._lengths[1]),
+        )
+        return _SideBySide(first, second)
+
+    def derivative(self, slots: Array, inputs: Indices) -> Operator:
+        return self._derivative(slots[inputs])
+
+    def evaluate(self, source: Array, target: Array) -> Operator:
+        derivative = self._derivative(source[:, 0])
         derivative.apply(source, target)
-        target[:, 0] *= 0.5  # a quadratic form's derivative along its own argument is twice itself
+        if self._weights is None:  # a quadratic form's derivative along its argument is twice it
+            target[:, 0] *= 0.5
         return derivative
 
     def restricted(self, needed: Mask) -> Operator:

@@ -119,7 +119,7 @@ class ProductServer(Server):
         self._views: dict[tuple[int, int], Array] = {}
         self._mode, self._image = aligned_zeros(states, LANES), aligned_zeros(self.outputs, LANES)
         self._noise = np.cos(np.arange(1.0, states + 1) ** 2) / math.sqrt(states or 1)
-        self._growth = self._radius = self._frozen_at = 0.0
+        self._growth = self._estimate = self._radius = self._frozen_at = 0.0
         self._steps_unmeasured = 0
         self._products = 0  # in this step
         self._loss = 0.0  # against a formed Jacobian, in nanoseconds
@@ -193,13 +193,13 @@ class ProductServer(Server):
         self._steps_unmeasured -= 1
         if self._steps_unmeasured < 0 or not t > self._frozen_at:  # or else a sweep has begun
             before = self._radius
-            self._radius = self._estimate_radius(self.frozen)
+            self._radius = self.estimate_radius(self.frozen)
             is_steady = abs(self._radius - before) < _SETTLED * before
             self._steps_unmeasured = _STEADY_STEPS if is_steady else 0
         self._frozen_at = t
-        self.program.slots[-1] = _RADIUS_MARGIN * self._radius
+        self.program.slots[-1] = self._radius
 
-    def _estimate_radius(self, product: Product) -> float:
+    def estimate_radius(self, product: Product) -> float:
         """By two successive growths, since those of an oscillation alternate. 0 if unknown."""
         mode, image = self._mode[:, 0], self._image[:, 0]
         mode += _FRESH_SHARE * self._noise
@@ -211,11 +211,11 @@ class ProductServer(Server):
                 return 0.0
             growth = size / math.sqrt(np.einsum("i,i", mode, mode))
             np.divide(image, size, out=mode)
-            before, self._radius = self._radius, math.sqrt(growth * self._growth)
+            before, self._estimate = self._estimate, math.sqrt(growth * self._growth)
             self._growth = growth
-            if abs(self._radius - before) < _SETTLED * before:
+            if abs(self._estimate - before) < _SETTLED * before:
                 break
-        return self._radius
+        return _RADIUS_MARGIN * self._estimate
 
     def _weigh_last_step(self) -> None:
         """On a very stiff problem the products cost more than forming and factorising."""

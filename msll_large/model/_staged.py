@@ -160,6 +160,24 @@ class Factored(ProductServer):
     def linearization(self) -> Linearization:
         return Linearization(self.program.slots.copy(), list(self._current.operators))
 
+    def linearization_in(self, slots: Array) -> Linearization:
+        """From a copy of the slots."""
+        operators = [
+            step.action.derivative(slots, step.inputs)
+            if isinstance(step.action, Operator)
+            else None
+            for step in self._steps
+        ]
+        return Linearization(slots, operators)
+
+    def multiply_all(
+        self, at: Linearization, source: Array | float, seeds: Array | float, target: Array
+    ) -> None:
+        """target = f_x source + f_p seeds."""
+        self._of_states[...] = source
+        self._of_seeds[...] = seeds
+        self._pass(at, _BY_ALL, target)
+
     def multiply(self, at: Linearization, source: Array, target: Array) -> None:
         self._of_states[...] = source
         self._pass(at, _BY_STATES, target)
@@ -211,27 +229,23 @@ class Factored(ProductServer):
             for step, (inputs, results) in zip(self._steps, self._panels, strict=True)
         ]
         generic = Linearization(random.uniform(0.9, 1.1, len(self.program.slots)), operators)
-        patterns = []
-        for panel in self._of_states, self._of_seeds:
+        by_state = self._pattern(
+            lambda x, out: self.multiply_all(generic, x, 0.0, out), self.states
+        )
+        by_parameter = self._pattern(
+            lambda p, out: self.multiply_all(generic, 0.0, p, out), self.parameters
+        )
+        return None if by_state is None or by_parameter is None else (by_state, by_parameter)
 
-            def product(source: Array, target: Array, panel: Array = panel) -> None:
-                self._of_states[...] = self._of_seeds[...] = 0.0
-                panel[...] = source
-                self._pass(generic, _BY_ALL, target)
-
-            shape = self.outputs, len(panel)
-            pattern = sp.csr_array(shape, dtype=bool)
-            if len(panel):
-                pattern = _sparsity.bisect(
-                    lambda chosen, product=product: by_panels(product, chosen, self.outputs) != 0,  # type: ignore[misc]
-                    shape,
-                )
-            if pattern is None and shape[0] * shape[1] > max(
-                MAX_DENSE_ENTRIES, SPARSE_ROW_ENTRIES * shape[0]
-            ):
-                return None
-            patterns.append(sp.csr_array(np.ones(shape, bool)) if pattern is None else pattern)
-        return patterns[0], patterns[1]
+    def _pattern(self, product: Product, columns: int) -> sp.csr_array | None:
+        shape = self.outputs, columns
+        if not columns:
+            return sp.csr_array(shape, dtype=bool)
+        pattern = _sparsity.bisect(
+            lambda chosen: by_panels(product, chosen.astype(float), shape[0]) != 0, shape
+        )
+        is_affordable = columns <= max(MAX_DENSE_ENTRIES / self.outputs, SPARSE_ROW_ENTRIES)
+        return sp.csr_array(np.ones(shape, bool)) if pattern is None and is_affordable else pattern
 
     def formed_size(self) -> tuple[int, int, float] | None:
         if self.patterns is None:

@@ -15,6 +15,7 @@ from core_models import (
 from trace_checks import P, assert_means_the_same, generic_state, is_operator, traced
 
 import msll_large as ms
+from msll_large.model import _staged
 
 N = 128
 ANGLES, WAVES = 2 * np.pi * np.arange(N) / N, np.arange(N // 2 + 1)
@@ -63,12 +64,11 @@ def test_a_very_stiff_dense_model_comes_to_form_its_jacobian():
     assert found.backend == "van_loan"
 
 
-@pytest.mark.parametrize("solver", ["auto", "matrix_free"])
-def test_a_fit_of_a_mean_field(solver):
+def test_a_fit_of_a_mean_field():
     t, sensors = np.linspace(0.1, 3, 40), np.arange(0, N, 16)
     z = noisy(path(mean_field, t, FIELD, P)[:, sensors], 0.01)
     data = ms.Experiment(t, z, t0=0, x0=FIELD)
-    result = ms.fit(ms.Model(mean_field, N, 2, observe=sensors), data, [1, 1], solver=solver)
+    result = ms.fit(ms.Model(mean_field, N, 2, observe=sensors), data, [1, 1])
     reference = scipy_fit(lambda p: path(mean_field, t, FIELD, p)[:, sensors] - z, P)
     assert_agrees(result, reference, within=0.1)
 
@@ -87,3 +87,22 @@ def test_a_limiter_costs_its_sensitivities_about_what_it_costs_the_state():
     for j, move in enumerate(1e-3 * np.eye(2)):
         up, down = (path(limited, t, start, P + sign * move, tol=1e-8) for sign in (1, -1))
         assert_close(found.dx_dp[..., j], (up - down) / 2e-3, 0.01)
+
+
+@pytest.mark.parametrize(
+    "rhs",
+    [
+        mean_field,
+        lambda t, u, p: 0.1 * burgers(t, u, p),
+        lambda t, x, p: p[0] * np.convolve(x, x)[:N] / N - p[1] * x,
+    ],
+    ids=["mild", "stiff", "bilinear"],
+)
+def test_the_matrix_free_solver_needs_no_entries(rhs, monkeypatch):
+    monkeypatch.setattr(_staged, "MAX_DENSE_ENTRIES", 0)
+    t, sensors = np.linspace(0.1, 1, 10), np.arange(0, N, 8)
+    z = noisy(path(rhs, t, FIELD, P, tol=1e-8)[:, sensors], 0.01)
+    data = ms.Experiment(t, z, t0=0, x0=FIELD)
+    result = ms.fit(ms.Model(rhs, N, 2, observe=sensors), data, [1, 1], solver="matrix_free")
+    reference = scipy_fit(lambda p: path(rhs, t, FIELD, p, tol=1e-9)[:, sensors] - z, P)
+    assert_agrees(result, reference, within=0.1)
