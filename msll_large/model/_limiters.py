@@ -21,6 +21,7 @@ from msll_large.model._served import Product, ProductServer, blank_program
 # limiters add to their differences, and its square is under any tolerance.
 _REACH = 1e-5
 _MEAN_SHARE = 0.1  # of the states' mean size, which is added to each one's own
+_RELUCTANCE = 20  # how much cheaper a factorisation must be, for secants to be given up
 _CALL_COST, _ENTRY_COST, _ROW_COST = 8000.0, 4.0, 2.0  # nanoseconds
 
 
@@ -130,9 +131,7 @@ class Secants(ProductServer):
         return aslinearoperator(self._jacobian())
 
     def formed_size(self) -> tuple[int, int, float]:
+        """Overstated, since entries bring the exact sensitivities back with them."""
         pattern = self._tape.by_state
-        return (
-            len(pattern.slots),
-            int(np.diff(pattern.indptr).max()),
-            _ROW_COST * len(self._tape.code),
-        )
+        widest = int(np.diff(pattern.indptr).max())
+        return _RELUCTANCE * len(pattern.slots), widest, _ROW_COST * len(self._tape.code)
