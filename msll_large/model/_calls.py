@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from msll_large._typing import Array, Indices, Mask
 from msll_large.model import _opcodes as op
 from msll_large.model import _sparsity
+from msll_large.model._failures import or_nan
 from msll_large.model._program import run_tape
 from msll_large.model._quotients import (
     ALWAYS_DENSE,
@@ -52,21 +53,19 @@ class Call:
     ) -> None:
         self._function, self._quotients, self._is_certain = function, quotients, is_certain
         self._outputs = quotients.matrix.shape[0]
+        self._probe = or_nan(function, self._outputs)
         self._floor = FLOOR_SHARE * magnitudes(start)
         self._needs_entries = True
         self._inputs, self._results = b"", np.zeros(0)
         self.is_outdated = False
 
-    def _probe(self, inputs: Array) -> Array:
-        try:
-            return self._function(inputs).reshape(self._outputs)
-        except Exception:  # outside its domain
-            return np.full(self._outputs, np.nan)
-
     def values(self, inputs: Array) -> Array:
         if inputs.tobytes() == self._inputs:  # as for a function of p alone
             return self._results
-        value, entries = self._probe(inputs), np.zeros(self._quotients.matrix.nnz)
+        value, entries = (
+            self._function(inputs).reshape(self._outputs),
+            np.zeros(self._quotients.matrix.nnz),
+        )
         if self._needs_entries:
             at = self._probe, inputs, value, RELATIVE_STEP * np.maximum(abs(inputs), self._floor)
             entries = self._quotients.entries(*at, may_enlarge=True)
@@ -240,12 +239,7 @@ class Isolator:
         if len(start) <= ALWAYS_DENSE:
             return None, True
 
-        def probe(flat: Array) -> Array:
-            try:
-                return call(flat).reshape(len(value))
-            except Exception:
-                return np.full(len(value), np.nan)
-
+        probe = or_nan(call, len(value))
         pattern = _sparsity.detect(probe, start, np.full(len(start), magnitudes(start).max()))
         if pattern is None and len(start) > _MAX_DENSE_INPUTS:
             raise Untraceable("each of its results depends on many arguments")

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from msll_large._typing import Array, Indices, Mask
 from msll_large.model import _quotients, _sparsity
+from msll_large.model._failures import or_nan
 from msll_large.model._program import Pattern
 from msll_large.model._quotients import ALWAYS_DENSE, FLOOR_SHARE, RELATIVE_STEP, Quotients, central
 from msll_large.model._served import Outdated, Product, ProductServer, Server, blank_program
@@ -57,14 +58,7 @@ class Subject:
     def probe(self) -> Callable[[Array], Array]:
         """The function of (x, p) at the present time."""
         t, function, states = self.t, self.function, self.states
-
-        def call(point: Array) -> Array:
-            try:
-                return function(t, point[:states], point[states:])
-            except Exception:  # the probe has left the domain
-                return np.full(self.outputs, np.nan)
-
-        return call
+        return or_nan(lambda point: function(t, point[:states], point[states:]), self.outputs)
 
     def steps(self) -> Array:
         return RELATIVE_STEP * np.maximum(np.abs(self.point), self._floor)

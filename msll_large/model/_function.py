@@ -10,6 +10,7 @@ from msll_large._checks import describe_exception
 from msll_large._typing import Array, Mask
 from msll_large.model._compile import Compiled, compile_trace
 from msll_large.model._differences import Subject, serve_by_calls
+from msll_large.model._failures import raise_if_foreign
 from msll_large.model._limiters import Secants
 from msll_large.model._program import Program, pattern_matrix, run_tape
 from msll_large.model._quotients import nearby
@@ -109,9 +110,8 @@ class Function:
                 if self._agrees_near(self._start, thorough=True):
                     return ""
                 obstacle = obstacle or "its trace gave other values than a call"
-            except MemoryError:
-                raise
             except Exception as error:
+                raise_if_foreign(error)
                 obstacle = obstacle or explain(error)
         return tracer.obstacle or obstacle
 
@@ -119,7 +119,8 @@ class Function:
         """Whether the function may be an ODE's right-hand side, which needs no formed Jacobian."""
         try:
             return len(self.call(*self._start)) == self.states
-        except Exception:
+        except Exception as error:
+            raise_if_foreign(error)
             return False
 
     def _adopt(self, trace: Trace) -> None:
@@ -156,7 +157,8 @@ class Function:
                 x, p = np.split(nearby(np.concatenate([x, p])), [self.states])
             try:
                 expected.append(self.call(t, x, p))
-            except Exception:
+            except Exception as error:
+                raise_if_foreign(error)
                 continue  # outside the function's domain
             traced.append(self.values(t, x, p))
             if not thorough and _are_close(np.array(traced), np.array(expected)):

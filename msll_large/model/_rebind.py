@@ -20,6 +20,7 @@ import scipy.sparse as sp
 
 from msll_large._typing import Array
 from msll_large.model import _branches
+from msll_large.model._failures import raise_if_foreign
 from msll_large.model._registry import RULES, call_by_rule, public_name
 from msll_large.model._stand_ins import BUILTINS, Joiner, ListTable, Table
 from msll_large.model._symbols import Symbol, find_tape, known, lift
@@ -202,9 +203,10 @@ class Rebinder:
                 result = copy(*args, **options)
                 if tape.swallowed is not None:
                     raise tape.swallowed
-            except (TooManyBranches, WritesConstant, MemoryError):
+            except (TooManyBranches, WritesConstant):
                 raise
             except Exception as error:
+                raise_if_foreign(error)
                 if tape.catching > catches and not isinstance(error, Untraceable):
                     raise  # the caller may be meant to catch it
                 raise HelperFailed(original, error) from None

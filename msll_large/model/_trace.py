@@ -11,6 +11,7 @@ import numpy as np
 from msll_large._typing import Array
 from msll_large.model import rules  # noqa: F401 (fills the tables of rules)
 from msll_large.model._calls import Isolator
+from msll_large.model._failures import raise_if_foreign
 from msll_large.model._rebind import LIBRARIES, HelperFailed, Lessons, Rebinder
 from msll_large.model._symbols import COMPLEX, Scalar, Vector, lift
 from msll_large.model._tape import (
@@ -108,9 +109,8 @@ class Tracer:
     def _attempt(self, way: Callable[[], Trace]) -> Trace | None:
         try:
             return way()
-        except MemoryError:
-            raise
         except Exception as error:
+            raise_if_foreign(error)
             self.obstacle = self.obstacle or explain(error)
             return None
 
@@ -141,9 +141,8 @@ class Tracer:
             is_helper = self._lessons.is_opaque(function)
             try:
                 result, call = isolator.record(name, function, args, options, is_helper)
-            except MemoryError:
-                raise
-            except Exception:
+            except Exception as error:
+                raise_if_foreign(error)
                 raise tape.refusal(f"it calls {name}") from None
             if call is not None:
                 if not self._may_isolate:

@@ -134,6 +134,8 @@ FIELDS = {
         np.median(plane(x), axis=1) * np.median(x[:5]) + np.nansum(np.log(x - 0.5))
     ),
     "polynomials": lambda x, p: np.polynomial.chebyshev.chebval(x, [1, p[0], 2]) * np.polyval(p, x),
+    "views": lambda x, p: (1j * p[0] * x.view(complex) ** 2).view(float),
+    "matrix power": lambda x, p: np.linalg.matrix_power(x[:9].reshape(3, 3), 3),
     "sort": lambda x, p: np.sort(plane(x)) + x[np.argmax(x[:9])],
     "upwind index": lambda x, p: x[np.where(x > 0.6, np.arange(N) - 1, np.arange(N))] ** 2,
     "special": lambda x, p: (

@@ -178,6 +178,17 @@ def test_an_unknown_call_costs_only_itself(call, name, coupling):
     assert name in reason and "of test_trace_meaning.py" in reason
 
 
+def test_what_an_unknown_call_raises_is_reported():
+    def solubility(temperature):
+        if temperature > 2:
+            raise ValueError("the table ends at 2")
+        return temperature
+
+    model = ms.Model(lambda t, x, p: p * solubility(x[0]), 2, 2)
+    with pytest.raises(ms.ModelError, match="the table ends at 2"):
+        ms.simulate(model, [0, 5], [1, 1], P)
+
+
 def test_the_reason_names_the_call_and_the_line():
     def rhs(t, x, p):
         return np.unique(x, return_counts=True)[0] * p

@@ -11,6 +11,7 @@ from msll_large.model._symbols import (
     BOOL,
     COMPLEX,
     DTYPES,
+    FLOAT,
     INT,
     Symbol,
     as_objects,
@@ -44,6 +45,20 @@ def _astype(x: Any, dtype: Any, *, copy: bool = True) -> Any:
     if kind < x.kind:
         x = x != 0 if kind == BOOL else trunc(x.real) if kind == INT else x.real
     return symbol(x.tape, np.array(x.ids, np.int64), kind)
+
+
+@rule("method.view")
+def _view(x: Any, dtype: Any) -> Any:
+    """Between pairs of real numbers and complex ones. It is a copy, and so may not be written."""
+    kinds = x.kind, kind_of(dtype)
+    if kinds == (FLOAT, COMPLEX):
+        result = join_parts(x[..., 0::2], x[..., 1::2])
+    elif kinds == (COMPLEX, FLOAT):
+        result = np.stack([x.real, x.imag], axis=-1).reshape(*x.shape[:-1], -1)
+    else:
+        raise x.tape.refusal(f"it views values of type {x.dtype} as {np.dtype(dtype)}")
+    result.ids.flags.writeable = False
+    return result
 
 
 def _converting(copies: bool) -> Callable[..., Any]:

@@ -218,6 +218,13 @@ def _multi_dot(arrays: Any) -> Any:
     return result
 
 
+@rule("numpy.linalg.matrix_power")
+def _matrix_power(a: Any, n: int) -> Any:
+    if n < 1:
+        raise Untraceable("it raises a matrix to a power under 1")
+    return _multi_dot([_array(a)] * n).copy()
+
+
 RULES.update(
     {
         "numpy.outer": lambda a, b: _array(a).reshape(-1, 1) * _array(b).reshape(1, -1),
