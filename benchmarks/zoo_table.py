@@ -49,12 +49,16 @@ def _deadline(limit: float) -> Callable[..., bool]:
     return lambda *_: time.process_time() > end
 
 
+def is_at_noise(w: Workload, p: Array) -> bool:
+    """By SciPy's trajectory, which has no gaps to hide a misfit in."""
+    return bool(np.mean((zoo.simulate(w, p) - w.z) ** 2) < (_NOISE_LEVEL * w.sigma) ** 2)
+
+
 def time_ours(w: Workload, limit: float) -> tuple[float, ms.FitResult]:
     is_late = _deadline(limit)
 
     def is_done(entry) -> bool:
-        at_noise = entry["ssr"] < w.z.size * (_NOISE_LEVEL * w.sigma) ** 2
-        return is_late() or (w.name in _UNDETERMINED and at_noise)
+        return is_late() or (w.name in _UNDETERMINED and is_at_noise(w, entry["p"]))
 
     began = time.process_time()
     result = fit(w, callback=is_done)
@@ -82,7 +86,7 @@ def time_scipy(w: Workload, limit: float) -> tuple[float, bool]:
 
 def counts(w: Workload, result: ms.FitResult) -> bool:
     if w.name in _UNDETERMINED:
-        return bool(np.std(zoo.simulate(w, result.p) - w.z) < _NOISE_LEVEL * w.sigma)
+        return is_at_noise(w, result.p)
     if not result.success:
         return False
     tight = fit(w, result.p, rtol=_TIGHT_RTOL, callback=_deadline(TIME_LIMIT))
