@@ -92,7 +92,9 @@ def allocating_kernel(function: F) -> F:
 
 def subroutine(function: F) -> F:
     """A compiled function that only kernels call."""
-    return _inner(function)
+    # Left unset, the option is inherited from the first caller. One `inlined` caller would then
+    # have all that it calls copied into it, which triples the time to compile.
+    return _inner(function, forceinline=False)
 
 
 def inlined(function: F) -> F:
