@@ -13,7 +13,7 @@ EXTRAS_compare = [peers]
 EXTRAS_paper = [plot]
 PINS_oldest = $(or $(shell $(PYTHON) .ci/oldest_versions.py),$(error cannot pin the oldest versions))
 
-.PHONY: demo test test-oldest lint bench compare paper robustness clean
+.PHONY: demo test test-oldest lint bench compare paper robustness accuracy chaos clean
 .PRECIOUS: $(VENV)-%/ready
 
 demo: $(VENV)-demo/ready
@@ -47,8 +47,8 @@ compare: $(VENV)-compare/ready
 paper: $(VENV)-paper/ready
 	OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m benchmarks.paper $(ARGS)
 
-robustness: $(VENV)-demo/ready
-	OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m benchmarks.robustness $(ARGS)
+robustness accuracy chaos: $(VENV)-demo/ready
+	OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m benchmarks.$@ $(ARGS)
 
 clean:
 	rm -rf $(VENV)-* .asv .bench_cache build dist

@@ -2,6 +2,8 @@
 
 import warnings
 
+import numpy as np
+
 import msll_large as ms
 from benchmarks.workloads import Workload
 
@@ -16,12 +18,20 @@ def fit(w: Workload, *, guess=None, sigma=None, **options) -> ms.FitResult:
     if w.priors is not None:  # a prior is weighed against the noise, which so must be stated
         sigma, options = w.sigma, {"priors": w.priors} | options
     x0 = w.x0_true if w.x0_known else None
-    data = ms.Experiment(w.t, w.z, t0=0.0, x0=x0, sigma=sigma, guess=guess)
+    data = ms.Experiment(w.t, w.z, t0=0.0, x0=x0, sigma=sigma, guess=guess, noise=w.noise)
+    model = model_of(w)
+    if w.positive:
+        options = {"log": model.params} | options
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ms.FitWarning)
-        return ms.fit(model_of(w), data, w.p_start, progress=False, **options)
+        return ms.fit(model, data, w.p_start, progress=False, **options)
 
 
 def finds_truth(result: ms.FitResult, w: Workload) -> bool:
+    near = np.isfinite(result.stderr) & (np.abs(result.p - w.p_true) <= 4.5 * result.stderr)
+    return reaches_noise(result, w) and bool(near.all())
+
+
+def reaches_noise(result: ms.FitResult, w: Workload) -> bool:
     """A fit in a wrong minimum converges too, but blames its misfit on the noise."""
     return bool(result.success and abs(result.sigma / w.sigma - 1) <= 0.25)

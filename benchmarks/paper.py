@@ -58,7 +58,7 @@ def batch(w: workloads.Workload, fits: int, options: dict, seed: int) -> np.ndar
     for _ in range(fits):
         noisy = dataclasses.replace(w, z=clean + w.sigma * rng.standard_normal(clean.shape))
         r = ours.fit(noisy, threads=1, **options)
-        rows.append([*r.p, *r.x0, r.sigma, r.iterations, r.success, ours.finds_truth(r, w)])
+        rows.append([*r.p, *r.x0, r.sigma, r.iterations, r.success, ours.reaches_noise(r, w)])
     return np.array(rows)
 
 

@@ -1,6 +1,7 @@
 """How often default fits find the truth from poor starts, and how honest their errors are.
 
-A fit finds the truth if it succeeds with a sigma within 25% of the true one.
+A fit finds the truth if it succeeds with a sigma within 25% of the true one, and every
+parameter within 4.5 standard errors, which must be finite.
 """
 
 import argparse
@@ -11,7 +12,7 @@ from functools import partial
 import numpy as np
 
 import msll_large as ms
-from benchmarks import ours, workloads
+from benchmarks import ours, relaxation, workloads
 
 _LORENZ_EXPONENTS = 0.906, 0.0, -14.572
 
@@ -29,10 +30,13 @@ CASES = {
     "rikitake_40": (workloads.rikitake, 40, 0.97, 1),
     "rikitake_30": (workloads.rikitake, 30, 0.97, 1),
     "rikitake_20": (workloads.rikitake, 20, 0.80, 1),
+    "rikitake_10": (workloads.rikitake, 10, 0.95, 1),
     "rikitake_auto": (workloads.rikitake, "auto", 0.99, 1),
     "lorenz63": (workloads.lorenz63, None, 1.0, 0.05),
     "lorenz96": (partial(workloads.lorenz96, 40, 10), None, 1.0, 0.05),
     "lorenz63_x_only": (lorenz63_x_only, None, 0.5, 0.25),
+    "oregonator": (relaxation.oregonator, "auto", 0.8, 0.25),
+    "van_der_pol": (relaxation.van_der_pol, "auto", 0.8, 0.25),
 }
 _CALIBRATED = "henon_heiles", "fitzhugh_nagumo", "rikitake_60"
 

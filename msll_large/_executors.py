@@ -21,13 +21,14 @@ from typing import Any
 
 import numpy as np
 
+from msll_large._interrupts import Cancellation
 from msll_large._limits import available_cores
 from msll_large.integrate.flow import IntegrationError, Work
 from msll_large.problem._fingerprint import THOROUGH_PROBES, changed_parts, fingerprint
 from msll_large.problem._setup import Setup
 from msll_large.shooting._objective import Objective
 from msll_large.shooting._shot import Piece
-from msll_large.shooting._sweeps import Job, run_job
+from msll_large.shooting._sweeps import Job, Outcome, divide, join, run_part
 from msll_large.shooting.jacobian._base import Jacobian
 
 _KEPT = 8  # functions on each worker
@@ -56,12 +57,13 @@ class Pool:
         self._finished, self._seconds = 0, 0.0
 
     def run(self, items: Sequence[Any]) -> Generator[tuple[int, Any]]:
-        """(index, value) for each item, as they finish. Closing it cancels what has not begun."""
+        """(index, value) for each item, as they finish. Closing it cancels the rest."""
         if self._executor is None:
             yield from enumerate(map(self._function, items))
             return
         running: dict[Future[Any], range] = {}
         submitted = 0
+        self._cancellation = Cancellation()  # for tasks on threads of this process
         try:
             while running or submitted < len(items):
                 while submitted < len(items) and len(running) < _QUEUED * self.workers:
@@ -81,6 +83,7 @@ class Pool:
                     self._seconds += seconds
                     yield from zip(batch, values, strict=True)
         finally:
+            self._cancellation.cancel()
             for future in running:
                 future.cancel()
 
@@ -93,7 +96,7 @@ class Pool:
 
     def _submit(self, items: list[Any], with_function: bool) -> Future[Any]:
         if self._payload is None:
-            return self._executor.submit(_apply, self._function, items)
+            return self._executor.submit(_apply_here, self._cancellation, self._function, items)
         payload = self._payload if with_function else None
         # Bytes go both ways, because Dask would search tuples and lists for tasks of its own.
         return self._executor.submit(_run_task, self._key, payload, pickle.dumps(items))
@@ -102,6 +105,13 @@ class Pool:
 def _apply(function: Callable[[Any], Any], items: list[Any]) -> tuple[list[Any], float]:
     started = time.perf_counter()
     return [function(item) for item in items], time.perf_counter() - started
+
+
+def _apply_here(
+    cancellation: Cancellation, function: Callable[[Any], Any], items: list[Any]
+) -> tuple[list[Any], float]:
+    with cancellation.obeyed():
+        return _apply(function, items)
 
 
 def _run_task(key: str, payload: bytes | None, items: bytes) -> bytes | None:
@@ -169,22 +179,30 @@ def for_workers(setup: Setup, executor: Any) -> Setup:
     return setup.changed(backend=setup.backend, threads=setup.options.threads or 1)
 
 
-_Outcomes = list[Piece | IntegrationError]
-
-
 class SharedSweeps:
-    """A `Sweeper` that divides the experiments among an executor's workers."""
+    """A `Sweeper` that divides the experiments among an executor's workers; and their intervals
+    too, if there are more workers than experiments.
+    """
 
     def __init__(self, executor: Any, setup: Setup) -> None:
         setup = for_workers(setup, executor)
         self._pool = Pool(executor, _Worker(setup), setup)
 
-    def __call__(self, jacobian: Jacobian, jobs: list[Job]) -> tuple[_Outcomes, Work]:
+    def __call__(
+        self, jacobian: Jacobian, jobs: list[Job]
+    ) -> tuple[list[Piece | IntegrationError], Work]:
+        workers_each = max(self._pool.workers // len(jobs), 1)
+        divided = [divide(jacobian, job, workers_each) for job in jobs]
+        parts = [part for each in divided for part in each]
         # Each worker takes every n-th, as neighbours in a list tend to cost alike.
-        count = min(self._pool.workers, len(jobs))
-        answers = dict(self._pool.run([(type(jacobian), jobs[k::count]) for k in range(count)]))
-        outcomes = [answers[i % count][0][i // count] for i in range(len(jobs))]
-        return outcomes, Work.total(answers[k][1] for k in range(count))
+        count = min(self._pool.workers, len(parts))
+        answers = dict(self._pool.run([(type(jacobian), parts[k::count]) for k in range(count)]))
+        outcomes = (answers[i % count][0][i // count] for i in range(len(parts)))
+        joined = [
+            join(jacobian, job, [next(outcomes) for _ in each])
+            for job, each in zip(jobs, divided, strict=True)
+        ]
+        return joined, Work.total(answers[k][1] for k in range(count))
 
 
 class _Worker:
@@ -195,7 +213,7 @@ class _Worker:
         self._objectives: dict[int, Objective] = {}
         self._jacobians: dict[tuple[int, type[Jacobian]], Jacobian] = {}
 
-    def __call__(self, share: tuple[type[Jacobian], list[Job]]) -> tuple[_Outcomes, Work]:
+    def __call__(self, share: tuple[type[Jacobian], list[Job]]) -> tuple[list[Outcome], Work]:
         (form, jobs), thread = share, threading.get_ident()
         with np.errstate(all="ignore"):
             if thread not in self._objectives:
@@ -204,5 +222,5 @@ class _Worker:
             if (thread, form) not in self._jacobians:
                 self._jacobians[thread, form] = form(objective)
             before = objective.work
-            outcomes = [run_job(self._jacobians[thread, form], job) for job in jobs]
+            outcomes = [run_part(self._jacobians[thread, form], job) for job in jobs]
             return outcomes, objective.work.since(before)

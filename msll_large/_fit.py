@@ -77,14 +77,14 @@ def fit(
     damping
         "auto" relaxes continuity first. "natural" is the paper's plain iteration.
     rtol, atol
-        Tolerances of the integration. By default they tighten as the fit converges, to well
-        inside the statistical error.
+        Tolerances of the integration. By default they tighten as the fit converges, until
+        a check finds the integration's error well inside the statistical one.
     tol
         The fit has converged when a further step would move no estimate by more than this many
-        standard errors: by default 0.001, from 200 states on 0.03, and more where many
+        standard errors: by default 0.001, up to 0.03 for a costly model, and more where many
         experiments or the many unknowns of a matrix-free fit share the step.
     max_iter
-        The most iterations; by default 300.
+        The most iterations, over all attempts; by default, 300 for each.
     threads
         The most threads to use; by default one for each core.
     progress
@@ -95,7 +95,8 @@ def fit(
         A file to which the search is saved as it goes, and from which it resumes. Only
         `max_iter` and `threads` may differ on resuming; a converged result is returned at once.
     executor
-        A `concurrent.futures` executor or a Dask client on which to integrate the experiments.
+        A `concurrent.futures` executor or a Dask client on which to integrate the experiments,
+        or their intervals.
     """
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function of one history entry, not {callback!r}")

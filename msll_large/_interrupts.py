@@ -61,6 +61,12 @@ def is_interrupt(error: BaseException) -> bool:
     return any(itertools.starmap(_is_signal_handler, itertools.pairwise(frames)))
 
 
+def reraise_interrupt(error: BaseException) -> None:
+    """For a handler that is about to blame the user's code for `error`."""
+    if is_interrupt(error):
+        raise error
+
+
 def _is_signal_handler(caller: FrameType, callee: FrameType) -> bool:
     """A handler is known by its last argument, which is the frame that it has interrupted."""
     for value in callee.f_locals.values():

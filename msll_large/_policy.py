@@ -3,9 +3,15 @@
 A comment in brackets names the benchmark on which a value was chosen; the others are customary
 values, or are safe over a wide range. Constants of a single algorithm, such as a step
 controller's, are named in its own module. Terms are those of docs/glossary.md.
+
+The defaults suit a model that is cheap to evaluate, where a few more digits cost nothing. As the
+cost grows, some values move smoothly to those in `_THRIFTY`, so that no size is a cliff.
 """
 
+import functools
+import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,7 @@ class Policy:
     sensitivity_rtol_limits: tuple[float, float] = (1e-6, 0.03)
     #: A parameter whose doubling moves the states by less than `global_error` times rtol, within
     #: these limits, has a sensitivity that is not worth all its digits.
-    least_effect_limits: tuple[float, float] = (1e-4, 0.02)
+    least_effect_limits: tuple[float, float] = (1e-10, 1e-10)
     #: The most steps of a first sweep. A trial may take a base and a multiple of its point's.
     first_sweep_steps: float = 1e6
     trial_steps: float = 2000.0
@@ -51,6 +57,9 @@ class Policy:
     #: The same where the noise is relative, so that states which decay keep their digits.
     relative_peak_share: float = 1e-14
     relative_state_floor: float = 1e-20
+    #: Any state is also measured against this share of the largest of its kind. At the first
+    #: value, kinds make no difference and are not looked for.
+    kind_share: float = 1e-20
     #: The share of a step's tolerance that the backend may use, over and under `loose_rtol`.
     backend_shares: tuple[float, float] = (1e-3, 1e-3)
     loose_rtol: float = 1e-4
@@ -102,11 +111,31 @@ class Policy:
     linear_step_tols: float = 30.0
     linear_step_length: float = 0.3
     linear_step_share: float = 1e-3
-    #: Stiff sensitivities are compared with ones this much finer, down to a limit, and must agree
-    #: to a share of each column's largest entry.
-    sensitivity_refinement: float = 0.01
-    finest_sensitivities: float = 1e-5
-    sensitivity_agreement: float = 0.01
+
+    # The check of the integration's error [accuracy].
+
+    #: The most that it may shift the estimates, in standard errors, unless `tol` is more; and the
+    #: most that it may change the standard errors, as a share of them.
+    allowed_shift: float = 0.1
+    allowed_error_change: float = 0.02
+    #: Where the tolerance is not ours to tighten, a fit warns from so many times those on.
+    warned_excess: float = 5.0
+    #: Margins on the sums of the steps' own error estimates, for states and for sensitivities.
+    local_error_margins: tuple[float, float] = (3.0, 10.0)
+    #: Two integrations are compared if one is finer by the first factor. None counts as finer by
+    #: more than the second, and their standard errors may differ by no more than the third.
+    least_refinement: float = 2.0
+    most_refinement: float = 100.0
+    comparable_change: float = 0.5
+    #: A check is this much finer than what was reached. There are so many at most.
+    check_refinement: float = 8.0
+    max_checks: int = 6
+    #: Under this length the next step's point is made a check, if one is needed. Over the second,
+    #: the point has moved too far for earlier checks to hold.
+    checking_length: float = 3.0
+    comparable_length: float = 30.0
+    #: Such an early check is made only if the step is under this share of the one before.
+    checking_contraction: float = 0.2
 
     # The relaxed stages [robustness].
 
@@ -121,8 +150,10 @@ class Policy:
     stage_reduction: float = 0.03
     damped_reduction: float = 3.0
     least_stage_reduction: float = 1e-4
-    #: It also ends after a step that gained less than this share, or after so many.
-    crawling_reduction: float = 0.003
+    #: A stage that is repeated for the sake of a few places goes on to a lower share.
+    patient_reduction: float = 0.003
+    #: A stage also ends after a step that gained this much less than its share, or after so many.
+    crawling_reduction: float = 0.1
     stage_iterations: int = 25
     #: The next stage is skipped if the last step was predicted to this share of the cost,
     skipping_surprise: float = 0.01
@@ -130,6 +161,18 @@ class Policy:
     skipping_gap_cost: float = 0.1
     #: How far, in scales, a relaxed step may take a parameter toward zero and past it.
     longest_fall: float = 1.25
+
+    #: The usual stage is repeated, up to so often, with fresh nodes around gaps that are over a
+    #: multiple of the median and a share of the state's size [chaos].
+    reseedings: int = 12
+    outlying_gap: float = 12.0
+    least_outlying_gap: float = 0.2
+    #: That is for systems of so many states or more, and for no more than this share of the nodes:
+    #: those within so many intervals and hops. Their scatter is a share of the state's own.
+    least_reseeded_states: int = 16
+    most_reseeded: float = 0.5
+    reseeded_margins: tuple[int, int] = (2, 2)
+    reseeding_scatter: float = 0.3
 
     # The trust region.
 
@@ -150,11 +193,10 @@ class Policy:
     #: The lengths of a step that makes no headway, and of one near the optimum.
     crawling_length: float = 1.0
     near_length: float = 10.0
-    #: Whether a parameter changes sign only from near zero: a share of its start. Until then it
-    #: shrinks by at most a share of its value [compare].
-    keeps_signs: bool = False
+    #: A parameter that is still over a share of its start moves toward zero by at most a share of
+    #: its value. Under 1, it so changes sign only from near zero [compare].
     near_zero: float = 0.05
-    most_shrinking: float = 0.7
+    most_shrinking: float = 100.0
     #: A trial is refused if closing its gaps would multiply the sum of squares by this.
     hidden_instability: float = 100.0
 
@@ -188,6 +230,10 @@ class Policy:
     size_per_level: float = 0.05
     size_per_known_value: float = 0.01
     negligible_size: float = 1e-13
+    #: One under this share of the mean size of its kind takes that mean. The others take at least
+    #: the second share of it, if their values are as large.
+    size_in_kind: float = 1e-13
+    evenness: float = 0.01
     #: Where a state is small for a while, its size there is no less than this share of its range.
     least_local_size: float = 1e-9
     #: Under chaos a column's norm is that of one enormous row. It is capped where the unknown's
@@ -200,9 +246,19 @@ class Policy:
     #: `model_error` repay that.
     transfer_states: int = 100
     jumping_transfer_states: int = 200
+    #: For a second attempt they are taken: at once up to the first number of states; as a last
+    #: resort up to the second, or the third if the nodes can start from the data.
+    stronger_transfer_states: tuple[int, int, int] = (150, 300, 600)
     #: The most columns to carry, unless a block has no more entries than the second number.
     carried_columns: int = 250
     small_block: float = 2e4
+
+    #: The matrix-free solver turns to patches where errors in unknown initial states grow by the
+    #: first factor, or gaps have the second weight; if there are no more parameters than the
+    #: third number [chaos].
+    patch_amplification: float = 100.0
+    patch_weight: float = 3000.0
+    bordering_parameters: int = 24
 
     # Starts.
 
@@ -214,6 +270,29 @@ class Policy:
     opening_tol: float = 3.0
     opening_improvement: float = 4.0
     opening_data_per_unknown: int = 3
+    #: Misfits are shares of what the data's mean leaves. Residuals that do not look like noise
+    #: lead to further attempts from the first on; to a costlier solver only from the second.
+    retried_misfit: float = 1e-12
+    gross_misfit: float = 0.03
+    #: A search without relaxed stages gives way to a costlier one if it still has a gross misfit
+    #: after so many iterations [chaos].
+    cheap_iterations: int = 12
+    #: Windows start at so many sample times, grow by a factor, and are fitted roughly [robustness].
+    first_window: int = 6
+    window_growth: float = 1.5
+    window_rtol: float = 1e-4
+    window_tol: float = 0.1
+    window_iterations: int = 15
+    #: Around the last window's estimate, so many pairs are tried at so many standard errors.
+    window_draws: int = 8
+    window_spread: float = 1.5
+    #: Parameters are rescaled by up to so many decades, in so many trials of so many steps each.
+    #: Of those at which doubling it would move the residuals by a share, so many are searched from.
+    rescaling_decades: int = 12
+    rescaling_trials: float = 120.0
+    rescaling_steps: float = 5000.0
+    live_effect: float = 0.3
+    rescaled_starts: int = 3
     #: How far an unknown is nudged off zero, in case that is a saddle.
     nudge: float = 0.03
 
@@ -229,34 +308,55 @@ class Policy:
     #: Residuals are no noise at this multiple of a given sigma, or with this correlation in time.
     misfit_ratio: float = 2.0
     misfit_correlation: float = 0.75
+    #: A fit is worthless from the first misfit on; or from the second, if a parameter without
+    #: effect is so many decades from its start.
+    worse_than_mean: float = 1.2
+    poor_misfit: float = 0.25
+    runaway_decades: float = 2.0
 
-    is_large: bool = False
-
-
-SMALL = Policy()
-#: Where every digit of accuracy has its price.
-LARGE = replace(
-    SMALL,
-    first_rtol=2e-2,
-    simulation_rtol=1e-6,
-    error_per_step=0.05,
-    error_per_sigma=0.3,
-    loosest_final_rtol=1e-3,
-    sensitivity_rtol_limits=(3e-4, 0.03),
-    trial_steps=100.0,
-    state_floor=1e-4,
-    relative_peak_share=0.01,
-    relative_state_floor=1e-4,
-    backend_shares=(0.1, 0.02),
-    tol=0.03,
-    widest_gap=20.0,
-    linear_step_share=0.01,
-    keeps_signs=True,
-    negligible_size=1e-2,
-    least_local_size=1e-2,
-    is_large=True,
-)
+    def backend_share(self, rtol: float) -> float:
+        return self.backend_shares[0 if rtol > self.loose_rtol else 1]
 
 
-def policy_for(states: int) -> Policy:
-    return LARGE if states >= 200 else SMALL
+#: The values for a model so costly that every digit of accuracy has its price [compare].
+_THRIFTY: dict[str, Any] = {
+    "first_rtol": 2e-2,
+    "simulation_rtol": 1e-6,
+    "error_per_step": 0.05,
+    "error_per_sigma": 0.3,
+    "loosest_final_rtol": 1e-3,
+    "sensitivity_rtol_limits": (3e-4, 0.03),
+    "least_effect_limits": (1e-4, 0.02),
+    "trial_steps": 100.0,
+    "kind_share": 1e-4,
+    "backend_shares": (0.1, 0.02),
+    "tol": 0.03,
+    "widest_gap": 20.0,
+    "linear_step_share": 0.01,
+    "most_shrinking": 0.7,
+    "retried_misfit": 0.03,
+    "rescaling_trials": 16.0,
+    "size_in_kind": 1e-2,
+    "evenness": 1.0,
+    "least_local_size": 1e-2,
+}
+#: The operations in an evaluation of the model at which the values start to move, and arrive. For
+#: a reaction-diffusion model, that is at about 60 and 250 states.
+_CHEAP, _COSTLY = 1000.0, 4000.0
+_DEFAULT = Policy()
+
+
+@functools.lru_cache(maxsize=64)
+def policy_for(cost: float) -> Policy:
+    """For a model that takes so many operations to evaluate."""
+    if cost <= _CHEAP:
+        return _DEFAULT
+    thrift = min(math.log(cost / _CHEAP) / math.log(_COSTLY / _CHEAP), 1.0)
+
+    def between(cheap: Any, costly: Any) -> Any:
+        if isinstance(cheap, tuple):
+            return tuple(map(between, cheap, costly))
+        return cheap ** (1 - thrift) * costly**thrift
+
+    moved = {name: between(getattr(_DEFAULT, name), value) for name, value in _THRIFTY.items()}
+    return replace(_DEFAULT, **moved)

@@ -54,3 +54,8 @@ def share(work: Callable[[int, int], None], items: range, threads: int) -> None:
                 helper.join()
     if errors:
         raise errors[0]
+
+
+def evenly(items: range, count: int) -> list[range]:
+    """So many runs of neighbours, of like lengths."""
+    return [items[len(items) * i // count : len(items) * (i + 1) // count] for i in range(count)]

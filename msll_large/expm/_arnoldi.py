@@ -122,7 +122,7 @@ def _undo_shift(scratch: Array, m: int) -> None:
                 store(side, at + swap * pitch, load(side, at))
                 store(side, at, inverse * pivot_row)
         for i in range(min(k + 2, m)):
-            multiplier = left[i, k] * (i != k)
+            multiplier = 0.0 if i == k else left[i, k]
             for side in (left, right):
                 for group in range(own):
                     at = i * pitch + group

@@ -20,6 +20,7 @@ from msll_large.expm._matrix import Matrix
 from msll_large.expm._terms import MAX_ORDER, MAX_OUTPUTS, TERM
 
 COMPILED = {"van_loan": _action.VAN_LOAN, "krylov": _action.KRYLOV, "rational": _action.RATIONAL}
+ALWAYS_DENSE = 48  # states, under "auto"
 _ENTRIES_PER_THREAD = 4000  # below this a pass is shorter than the threads' handshake
 _SEGMENTS_PER_THREAD = 16
 _FIRST_BREAK_EVEN = 200.0  # of |hJ|: under it polynomials win even against a tridiagonal LU
@@ -34,7 +35,9 @@ def automatic_backend(matrix: Matrix, columns: int) -> str:
     if matrix.product:
         return "krylov"
     filled = len(matrix.values) > size * size / 4
-    small = size <= 48 or (size <= 128 and 2 * columns >= size) or (size <= 256 and filled)
+    small = (
+        size <= ALWAYS_DENSE or (size <= 128 and 2 * columns >= size) or (size <= 256 and filled)
+    )
     return "van_loan" if small else "krylov"
 
 

@@ -1,12 +1,15 @@
 """Predictions, the likelihood and its gradient at given parameters, without a search."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from msll_large._typing import Array
 from msll_large.integrate.flow import Accuracy, IntegrationError
 from msll_large.model._model import ModelError
+from msll_large.optimize._gauss_newton import GaussNewton
+from msll_large.optimize._iterate import cold_start
 from msll_large.problem._setup import Setup
 from msll_large.results._assembly import fitted_and_residuals
 from msll_large.shooting._mesh import single_interval
@@ -14,7 +17,14 @@ from msll_large.shooting._objective import Objective
 from msll_large.shooting._point import Point
 from msll_large.shooting._problem import ShootingProblem
 from msll_large.shooting._sweeps import Sweeper, sweep_here
+from msll_large.shooting.jacobian._base import Linearization
 from msll_large.shooting.jacobian._choice import explicit_jacobian
+
+
+class RoughFit(NamedTuple):
+    first: Point
+    last: Point
+    noise: float  # at the last; see Settings
 
 
 class SingleShooting:
@@ -27,6 +37,19 @@ class SingleShooting:
     def __call__(self, u: Array, accuracy: Accuracy) -> Point:
         """Raises IntegrationError."""
         return self._problem.evaluate(u, self._meshes, None, accuracy)
+
+    def linearize(self, point: Point) -> Linearization:
+        return self._problem.linearize(point, None, 0.0, False)
+
+    def rough_fit(self, accuracy: Accuracy) -> RoughFit:
+        """One search from the objective's start, whose accuracy is not checked."""
+        problem, policy = self._problem, self._problem.objective.policy
+        first = problem.rescaled(self(problem.objective.start, accuracy))
+        settings = problem.settings(first)._replace(verifies=False)
+        last = (
+            GaussNewton(problem, settings).run(cold_start(first, policy, policy.usual_stage)).point
+        )
+        return RoughFit(first, last, settings.noise(last))
 
     def jacobians(self, point: Point) -> list[Array]:
         """For each experiment: its weighted residuals, then their derivatives by its variables."""

@@ -7,8 +7,8 @@ from msll_large._policy import Policy
 from msll_large._typing import Array
 from msll_large.likelihood._base import NoiseParameters
 from msll_large.likelihood._noise import NoiseModel
-from msll_large.optimize._interfaces import Precision
-from msll_large.optimize._iterate import Iterate, Progress, Stage
+from msll_large.optimize._interfaces import ErrorLevel, Precision
+from msll_large.optimize._iterate import Baseline, Evidence, Finding, Iterate, Progress, Stage
 from msll_large.optimize._region import Region
 from msll_large.problem._setup import Intervals
 from msll_large.shooting._objective import Objective
@@ -26,7 +26,10 @@ _STATE = {
         "scale_limits": "scale_limits", "continuous": "simulates",
         "nonlinearity": "nonlinearity", "crawls": "crawls",
     },
-    "stage": {"stage": "number", "stage_iterations": "iterations", "relaxed_u": "first_estimate"},
+    "stage": {
+        "stage": "number", "stage_iterations": "iterations", "relaxed_u": "first_estimate",
+        "reseedings": "reseedings",
+    },
     "progress": {
         "iterations": "iterations", "last_length": "last_length",
         "last_promise": "last_prediction", "stalls": "stalls", "ever_met": "ever_met",
@@ -46,6 +49,7 @@ class Snapshot(NamedTuple):
     region: Region
     stage: Stage
     progress: Progress
+    evidence: Evidence
     history: list[dict[str, Any]]
 
     @classmethod
@@ -56,7 +60,8 @@ class Snapshot(NamedTuple):
         return cls(
             intervals, point.u, point.node_times, point.nodes, point.rtol,
             [each.parameters for each in point.noise], point.scaling,
-            iterate.precision, iterate.region, iterate.stage, iterate.progress, list(history),
+            iterate.precision, iterate.region, iterate.stage, iterate.progress, iterate.evidence,
+            list(history),
         )  # fmt: skip
 
     def resume(
@@ -70,13 +75,15 @@ class Snapshot(NamedTuple):
         pairs = zip(objective.noise, self.noises, strict=True)
         point = point.reweighted(NoiseModel(each.with_parameters(saved) for each, saved in pairs))
         point = point._replace(scaling=self.scaling)
-        return problem, Iterate(point, self.precision, self.region, self.stage, self.progress)
+        return problem, Iterate(
+            point, self.precision, self.region, self.stage, self.progress, self.evidence
+        )
 
     def to_record(self) -> dict[str, Any]:
         state = {"attempt": 0, "ill_conditioned": self.scaling.ill_conditioned}
         for part, names in _STATE.items():
             state |= {name: getattr(getattr(self, part), field) for name, field in names.items()}
-        plain = "intervals", "u", "node_times", "nodes", "rtol", "noises", "history"
+        plain = "intervals", "u", "node_times", "nodes", "rtol", "noises", "evidence", "history"
         return {name: getattr(self, name) for name in plain} | {
             "calibration": self.scaling[:3],
             "state": state,
@@ -96,5 +103,16 @@ class Snapshot(NamedTuple):
             [NoiseParameters(*each) for each in record["noises"]],
             Scaling(state_sizes, gap_units, data_norm, ill_conditioned=state["ill_conditioned"]),
             Precision(**parts["precision"]), Region(**parts["region"]), Stage(**parts["stage"]),
-            Progress(**parts["progress"]), record["history"],
+            Progress(**parts["progress"]), _evidence(record.get("evidence")), record["history"],
         )  # fmt: skip
+
+
+def _evidence(stored: Any) -> Evidence:
+    """A file holds records as plain tuples."""
+    if stored is None:
+        return Evidence()
+    on_estimates, on_error_bars, baseline, checks = stored
+    if baseline is not None:
+        (of_values, of_derivatives), *rest = baseline
+        baseline = Baseline((ErrorLevel(*of_values), ErrorLevel(*of_derivatives)), *rest)
+    return Evidence(Finding(*on_estimates), Finding(*on_error_bars), baseline, checks)

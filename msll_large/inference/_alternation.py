@@ -23,7 +23,7 @@ from msll_large.problem._setup import Setup
 from msll_large.results import _diagnosis
 from msll_large.shooting._objective import Objective
 from msll_large.shooting._point import Point
-from msll_large.shooting._priors import PriorRows, normal_rows
+from msll_large.shooting._priors import NormalPrior
 from msll_large.shooting._problem import ShootingProblem
 from msll_large.shooting._start import WarmStart, first_point, resume
 from msll_large.shooting._sweeps import Sweeper
@@ -42,17 +42,17 @@ _MEAN_STEP = 3.0  # spreads, beyond half the mean's size
 _SWINGING_GAIN, _LEAST_SHARE, _RECOVERY = 0.25, 0.05, 1.3
 
 
-class Population:
-    """The subjects' prior, on the scale of the search: u[members[i]] is normal for subject i."""
+class Population(NamedTuple):
+    """On the scale of the search, u[members[i]] is normal for subject i."""
 
-    def __init__(self, members: Indices, mean: Array, spread: Array) -> None:
-        self.members, self.mean, self.spread = members, mean, spread
-        self.count = members.size
+    members: Indices
+    mean: Array
+    spread: Array
 
-    def __call__(self, u: Array) -> PriorRows:
-        residuals = ((u[self.members] - self.mean) / self.spread).ravel()
-        slopes = np.tile(1 / self.spread, len(self.members))
-        return normal_rows(u, self.members.ravel(), residuals, slopes)
+    @property
+    def prior(self) -> NormalPrior:
+        mean, spread = (np.tile(each, len(self.members)) for each in (self.mean, self.spread))
+        return NormalPrior(self.members.ravel(), mean, spread)
 
 
 class Outcome(NamedTuple):
@@ -146,7 +146,7 @@ class Alternation:
     def _fit_subjects(
         self, population: Population, noise: NoiseModel, previous: Point | None
     ) -> _Subjects:
-        objective = self._objective.given(population, noise)
+        objective = self._objective.given(population.prior, noise)
         policy, intervals = objective.policy, objective.setup.options.intervals
         try:
             if previous is None:
@@ -156,7 +156,7 @@ class Alternation:
                 )
             else:
                 problem, point = resume(
-                    objective, previous.u, WarmStart.at(previous), self._sweeper
+                    objective, previous.u, WarmStart.at(previous, "auto"), self._sweeper
                 )
                 first = warm_start(point, policy)
         except IntegrationError as error:
@@ -165,7 +165,7 @@ class Alternation:
                 f"the model cannot be integrated from p0, in {text}"
             ) from error.__cause__
         settings = problem.settings(first.point)
-        last = GaussNewton(problem, settings).run(first, lambda _: False)
+        last = GaussNewton(problem, settings).run(first)
         ending = last.ending or Ending("stalled")
         message = _diagnosis.message(problem, last.point, ending, last.progress.iterations)
         return _Subjects(last.point, settings.tol, ending.status, message)

@@ -9,6 +9,7 @@ import numpy as np
 
 from msll_large import _checks
 from msll_large._executors import for_workers
+from msll_large._interrupts import reraise_interrupt
 from msll_large._typing import Array
 from msll_large.fitting._solve import solve
 from msll_large.inference._study import Outcome, Study, describe_error, read_level, read_seed
@@ -147,6 +148,7 @@ def _refit(setup: Setup, warm: WarmStart, source: DataSource, seed: int, index: 
         if not result.success:
             result = solve(drawn).result
     except Exception as error:
+        reraise_interrupt(error)
         return {"status": "error", "message": describe_error(error)}
     return {
         "status": result.status,

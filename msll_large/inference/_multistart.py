@@ -11,6 +11,7 @@ import numpy as np
 
 from msll_large import _checks
 from msll_large._executors import for_workers
+from msll_large._interrupts import reraise_interrupt
 from msll_large._typing import Array
 from msll_large.fitting._solve import solve
 from msll_large.inference._study import (
@@ -199,9 +200,10 @@ def _unit_points(count: int, dimension: int, sampling: str, seed: int) -> Array:
 def _fit_from(setup: Setup, callback: Any, start: Array) -> Outcome:
     observers = [] if callback is None else [lambda entry, snapshot: callback(entry)]
     try:
-        result = solve(setup.at(start), observers=observers).result
+        result = solve(setup.at(start), observers=observers, rescales=False).result
         score = log_posterior(result)
     except Exception as error:
+        reraise_interrupt(error)
         by_start = isinstance(error, ModelError | ArithmeticError)
         return {"status": "error", "message": describe_error(error), "by_start": by_start}
     return {"status": result.status, "log_posterior": score} | to_record(result)

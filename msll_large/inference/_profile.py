@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from msll_large._executors import for_workers
+from msll_large._interrupts import reraise_interrupt
 from msll_large._typing import Array
 from msll_large.fitting._solve import solve
 from msll_large.inference._study import (
@@ -134,11 +135,18 @@ def _fit_at(setup: Setup, target: Target, request: Request) -> Outcome:
     value, starts, expected = request
     outcomes: list[Outcome] = []
     for start, is_warm in [*((start, True) for start in starts), (starts[-1], False)]:
-        warm = WarmStart(start["x0"], start["node_times"], start["nodes"], start["rtol"])
+        warm = WarmStart(
+            start["x0"],
+            start["node_times"],
+            start["nodes"],
+            start["rtol"],
+            start.get("solver", "auto"),
+        )
         try:
             held = target.hold(setup, start["parameters"], value)
             result = solve(held, warm=warm if is_warm else None).result
         except Exception as error:
+            reraise_interrupt(error)
             outcomes.append({"status": "error", "message": describe_error(error)})
             continue
         if not result.success and result.status != "flat":  # flat: nothing else is left to move

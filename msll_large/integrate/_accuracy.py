@@ -23,7 +23,7 @@ class Accuracy(NamedTuple):
     relative: bool = False  # whether states that decay are to keep their digits
     # The share by which doubling a parameter must move the states, for its sensitivity to be
     # worth all its digits.
-    least_effect: float = 1e-4
+    least_effect: float = 0.0
 
 
 def typical_sizes(x0: Array) -> Array:

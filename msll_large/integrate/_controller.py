@@ -15,7 +15,7 @@ from msll_large._native.runs import add_scaled, copy
 from msll_large._typing import Array
 from msll_large.expm import _action
 from msll_large.expm._action import Action
-from msll_large.integrate._norm import error_norm, set_weights
+from msll_large.integrate._norm import error_norms, set_weights
 from msll_large.integrate._stepper import (
     ERROR,
     NEXT,
@@ -27,6 +27,7 @@ from msll_large.integrate._stepper import (
     evaluation_work,
     rate,
 )
+from msll_large.integrate._units import choose_units
 from msll_large.integrate.schemes import _table
 from msll_large.integrate.schemes._table import AUTO, EXPRB43, LLDP45, PROPERTIES
 from msll_large.model._program import FREEZE
@@ -44,6 +45,7 @@ _WILD_ERROR = 1e3
 _MAX_STAGES = 6  # evaluations of the model in a step
 # The shortest steps: the first as a share of the way to the next stop, and of the time; and any.
 _FIRST_OF_DISTANCE, _FIRST_OF_TIME, _LEAST_OF_TIME = 1e-6, 1e-12, 1e-15
+_MAX_FIXED_REACH = 1e13  # beyond, a Krylov method's error exceeds the state, and none would see it
 _AT_REST = 1e-90
 _ROUNDING = 1 + 1e-9
 
@@ -61,6 +63,10 @@ def _linearize(stepper: Stepper, action: Action) -> bool:
         return False
     for entry in range(np.uint64(len(action.matrix.values))):
         action.matrix.values[entry] = program.slots[program.by_state.slots[entry]]
+    if len(stepper.units):
+        if not stepper.clock.proposal:  # the peaks are not known yet
+            _weigh_ahead(stepper, 0.0, True, 1.0)
+        stepper.clock.has_units = choose_units(stepper.norm, action.matrix, stepper.units)
     nan_if_infinite = 0.0 * load(rates, 0)
     for row in range(len(rates)):
         nan_if_infinite += 0.0 * load(rates, row)
@@ -150,22 +156,20 @@ def _step_size(stepper: Stepper, distance: float, may_stretch: bool) -> float:
 
 
 @inlined
-def _error_of_step(
+def _errors_of_step(
     stepper: Stepper, action: Action, scheme: int, h: float, is_first: bool
-) -> float:
-    """Try a step, for which the backend is prepared. Infinite if it failed."""
+) -> tuple[float, float]:
+    """Try a step, for which the backend is prepared. Returns the error norms of the state and of
+    the sensitivities; infinite if it failed.
+    """
     if not _table.step(scheme, stepper, action, h):
-        return np.inf
-    work = stepper.work
-    set_weights(
-        stepper.norm,
-        block(work, Z),
-        block(work, NEXT),
-        is_first,
-        _sensitivity_rtol(stepper, scheme),
-    )
-    error = error_norm(stepper.norm, block(work, ERROR))
-    return 1.0 if 1.0 < error < np.inf and _leaves_rest(stepper, h) else error
+        return np.inf, np.inf
+    work, sensitivity_rtol = stepper.work, _sensitivity_rtol(stepper, scheme)
+    set_weights(stepper.norm, block(work, Z), block(work, NEXT), is_first, sensitivity_rtol)
+    state, sensitivities = error_norms(stepper.norm, block(work, ERROR))
+    if 1.0 < max(state, sensitivities) < np.inf and _leaves_rest(stepper, h):
+        return 1.0, 1.0
+    return state, sensitivities
 
 
 @inlined
@@ -217,6 +221,7 @@ def advance(stepper: Stepper, action: Action, stops: Array, steps: Array) -> int
         explicit_proposal = _probe_stiffness(stepper, distance, radius)
 
         h, scheme = 0.0, AUTO
+        state_error = sensitivity_error = 0.0
         for rejections in range(_MAX_REJECTIONS + 2):
             _action.allow_interrupt(
                 action, _MAX_STAGES * evaluation_work(stepper.program, stepper.panels)
@@ -233,11 +238,15 @@ def advance(stepper: Stepper, action: Action, stops: Array, steps: Array) -> int
             status = _prepare(stepper, action, scheme, h)
             if status == _action.WANTS_FACTOR:
                 return WANTS_FACTOR
-            error = np.inf
+            state_error = sensitivity_error = np.inf
             if status == _action.READY:
-                error = _error_of_step(stepper, action, scheme, h, not rejections)
+                state_error, sensitivity_error = _errors_of_step(
+                    stepper, action, scheme, h, not rejections
+                )
+            error = max(state_error, sensitivity_error)
             if fixed:
-                if error == np.inf:
+                is_lost = action.backend != _action.VAN_LOAN and h * radius > _MAX_FIXED_REACH
+                if error == np.inf or is_lost:
                     return NOT_FINITE
                 break
 
@@ -265,6 +274,11 @@ def advance(stepper: Stepper, action: Action, stops: Array, steps: Array) -> int
         clock.has_rate = PROPERTIES[scheme].leaves_rate
         clock.patience -= 1
         counts.steps += 1
+        counts.state_errors += state_error * stepper.norm.tolerances.rtol
+        # An estimate of too low an order is converted as its tolerance was.
+        estimate = sensitivity_error * _sensitivity_rtol(stepper, scheme)
+        power = PROPERTIES[scheme].sensitivity_power
+        counts.sensitivity_errors += estimate if power == 1.0 else estimate ** (1.0 / power)
         if scheme == EXPRB43:
             counts.stiff_steps += 1
     return DONE

@@ -7,7 +7,7 @@ import numpy as np
 from msll_large._checks import describe_exception
 from msll_large._native.lanes import LANES, aligned_zeros, padded, to_panels
 from msll_large._policy import Policy
-from msll_large._threads import share
+from msll_large._threads import evenly, share
 from msll_large._typing import Array, Indices
 from msll_large.expm import _action
 from msll_large.expm._backends import Backend
@@ -19,7 +19,7 @@ from msll_large.integrate._jacobians import JacobianSampler
 from msll_large.integrate._linear_sweep import LinearSweeper
 from msll_large.integrate._norm import LEAST_COLUMN, Tolerances, new_norm
 from msll_large.integrate._operator_jacobians import OperatorSampler
-from msll_large.integrate._outcome import Failure, IntegrationError, Work
+from msll_large.integrate._outcome import Failure, IntegrationError, LocalErrors, Work
 from msll_large.integrate._schedule import Schedule
 from msll_large.integrate._stepper import BLOCKS, CLOCK, COUNTS, Control, Stepper
 from msll_large.integrate._sweep import SEPARATE, Course, Outputs, sweep
@@ -29,10 +29,12 @@ from msll_large.model._program import Program
 
 _WORK_PER_THREAD = 1.5e6  # vector operations; some ten times the cost of starting a thread
 _MAX_RESTARTS = 20
+_LEAST_COST_PER_STATE = 10
 # A sweep ends after about a minute: so many steps, and more by the second or the third number.
 _BASE_STEPS, _PYTHON_STEPS, _STATE_STEPS = 5e4, 1e5, 1e8
 _STEPS_PER_STOP = 3
 _LEAST_FORCED_STEPS = 16
+_SAFE_SHARE = 4.0  # times the fifth root of rtol; see Control
 _NO_INDICES, _NO_VALUES, _NO_ROWS = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 0))
 
 _CAUSES = {
@@ -84,6 +86,7 @@ class Path(NamedTuple):
     # there was room for all.
     steps: Array
     work: Work
+    local_errors: LocalErrors
 
 
 def jacobian_matrix(program: Program) -> Matrix:
@@ -91,6 +94,13 @@ def jacobian_matrix(program: Program) -> Matrix:
     if program.product:
         return operator_matrix(len(program.values), program.product)
     return csr_matrix(program.by_state.indptr, program.by_state.indices)
+
+
+def evaluation_cost(function: Function) -> float:
+    """About how many operations it takes to evaluate a function with its derivatives."""
+    program = function.program
+    entries = len(program.by_state.slots) + len(program.by_parameter.slots)
+    return max(len(program.code) + entries, _LEAST_COST_PER_STATE * function.states)
 
 
 class _Settings(NamedTuple):
@@ -108,13 +118,14 @@ class _Share(NamedTuple):
     status: int
     steps: Array
     work: Work
+    local_errors: LocalErrors
 
 
 class _Worker:
     """The memory in which one thread integrates."""
 
     def __init__(
-        self, dynamics: Function, observer: Function, columns: int, method: Method
+        self, dynamics: Function, observer: Function, columns: int, method: Method, kinds: Indices
     ) -> None:
         size, panels = dynamics.states, padded(columns) // LANES
         if method.backend in ("van_loan", "rational"):
@@ -125,16 +136,26 @@ class _Worker:
             for each in self.sources
         )
         self._clock, self._counts = np.zeros(1, CLOCK), np.zeros(1, COUNTS)
-        self._stepper = Stepper(
-            program, aligned_zeros(BLOCKS * panels * size, LANES), np.zeros((0, LANES)), size,
-            panels, SCHEMES[method.scheme], Control(0.0, 0.0, 0.0, 0.0), new_norm(size, panels),
-            self._clock[0], self._counts[0],
-        )  # fmt: skip
         self._observed = np.zeros((panels * observer.outputs, LANES))
         self.space = Workspace(
             method.backend, jacobian_matrix(program), columns, threads=method.threads,
             operator=dynamics.frozen_operator,
         )  # fmt: skip
+        by_krylov = self.space.action.backend in (_action.KRYLOV, _action.RATIONAL)
+        needs_units = by_krylov and kinds.any() and not program.product
+        self._stepper = Stepper(
+            program=program,
+            work=aligned_zeros(BLOCKS * panels * size, LANES),
+            seeds=np.zeros((0, LANES)),
+            size=size,
+            panels=panels,
+            scheme=SCHEMES[method.scheme],
+            control=Control(0.0, 0.0, 0.0, 0.0),
+            norm=new_norm(size, panels, kinds),
+            units=np.ones(size if needs_units else 0),
+            clock=self._clock[0],
+            counts=self._counts[0],
+        )
 
     def run(
         self, schedule: Schedule, course: Course, seeds: Array, settings: _Settings,
@@ -145,7 +166,7 @@ class _Worker:
         norm.column_floors[:] = settings.column_floors
         stepper = self._stepper._replace(seeds=seeds, control=settings.control, norm=norm)
         stepper.clock["steps_left"] = settings.max_steps
-        self._counts[0] = 0, 0, 0, 0
+        self._counts[0] = 0, 0, 0, 0, 0.0, 0.0
         action = self.space.action
         action.counts[_action.PRODUCTS] = 0
         if recorded_steps:
@@ -157,9 +178,9 @@ class _Worker:
                 stepper, action, self._observer, self._observed, schedule, course, outputs,
                 intervals.start, intervals.stop,
             )  # fmt: skip
-        steps, rejected, stiff, evaluations = self._counts.item()
+        steps, rejected, stiff, evaluations, *errors = self._counts.item()
         work = Work(steps, rejected, stiff, evaluations, action.counts.item(_action.PRODUCTS))
-        return _Share(status, outputs.steps[:steps], work)
+        return _Share(status, outputs.steps[:steps], work, LocalErrors(*errors))
 
     def failure(self, cause: str, schedule: Schedule) -> Failure:
         """Where its latest run stopped."""
@@ -193,9 +214,11 @@ class Flow:
         columns: int,
         method: Method,
         policy: Policy,
+        kinds: Indices,
     ) -> None:
+        """`kinds` are from `state_kinds`."""
         self.dynamics, self.observer, self.method = dynamics, observer or dynamics, method
-        self._columns, self._policy = columns, policy
+        self._columns, self._policy, self._kinds = columns, policy, kinds
         self._workers = [self._new_worker(method.threads)]
         self._start, self._seeds = _Panels(), _Panels()
         self._linear: tuple[JacobianSampler | OperatorSampler, list[LinearSweeper]] | None = None
@@ -204,7 +227,11 @@ class Flow:
 
     def _new_worker(self, threads: int) -> _Worker:
         return _Worker(
-            self.dynamics, self.observer, self._columns, self.method._replace(threads=threads)
+            self.dynamics,
+            self.observer,
+            self._columns,
+            self.method._replace(threads=threads),
+            self._kinds,
         )
 
     @property
@@ -251,7 +278,8 @@ class Flow:
         self._steps_per_stop = work.steps / len(schedule.times)
         if 0 < work.steps <= recorded_steps:
             steps = np.concatenate([each.steps for each in shares])
-        return Path(outputs.samples, outputs.kept, outputs.ends, steps, work)
+        errors = LocalErrors.total([each.local_errors for each in shares])
+        return Path(outputs.samples, outputs.kept, outputs.ends, steps, work, errors)
 
     def _settings(self, schedule: Schedule, task: Task, accuracy: Accuracy) -> _Settings:
         policy, rtol, fixed = self._policy, float(accuracy.rtol), float(accuracy.fixed_step)
@@ -260,13 +288,11 @@ class Flow:
             shares = (policy.relative_peak_share, policy.relative_state_floor)
         span = schedule.times.item(-1) - schedule.times.item(0)
         control = Control(
-            backend_share=0.0
-            if fixed
-            else policy.backend_shares[0 if rtol > policy.loose_rtol else 1],
+            backend_share=0.0 if fixed else policy.backend_share(rtol),
             fixed_step=fixed,
             # The linear part cannot sense a forcing, and a long step might pass over all of it.
             max_step=span / _LEAST_FORCED_STEPS if len(self.dynamics.program.drift) else span,
-            safe_share=1.0 if policy.is_large else min(4 * rtol**0.2, 1.0),
+            safe_share=min(_SAFE_SHARE * rtol**0.2, 1.0),
         )
         more = (
             _PYTHON_STEPS
@@ -275,12 +301,14 @@ class Flow:
         )
         forced = _STEPS_PER_STOP * len(schedule.times) + (span / fixed if fixed else 0)
         return _Settings(
-            Tolerances(rtol, float(accuracy.sensitivity_rtol), *shares),
+            Tolerances(rtol, float(accuracy.sensitivity_rtol), *shares, policy.kind_share),
             control,
             min(accuracy.max_steps, _BASE_STEPS + more) + forced,
             _NO_VALUES if accuracy.atol is None else accuracy.atol,
-            0.0 if accuracy.sizes is None or policy.is_large else accuracy.sizes,
-            _column_floors(task, accuracy.least_effect) if policy.is_large else LEAST_COLUMN,
+            0.0 if accuracy.sizes is None else accuracy.sizes,
+            _column_floors(task, accuracy.least_effect)
+            if accuracy.least_effect > LEAST_COLUMN
+            else LEAST_COLUMN,
         )
 
     def _divide(self, schedule: Schedule, task: Task, intervals: range) -> list[range]:
@@ -293,10 +321,7 @@ class Flow:
         step = 20 * entries * (padded(self._columns) // LANES)
         work = step * self._steps_per_stop * len(schedule.times)
         count = max(1, min(self.method.threads, len(intervals), int(work / _WORK_PER_THREAD)))
-        return [
-            intervals[len(intervals) * i // count : len(intervals) * (i + 1) // count]
-            for i in range(count)
-        ]
+        return evenly(intervals, count)
 
     def _run_shares(
         self, arguments: tuple[Schedule, Course, Array, _Settings, Outputs, int], parts: list[range]

@@ -11,7 +11,8 @@ from msll_large._policy import policy_for
 from msll_large._typing import Array
 from msll_large.expm._backends import Backend, resolve_backend
 from msll_large.integrate._accuracy import Accuracy
-from msll_large.integrate._flow import Flow, Method, Path, Task
+from msll_large.integrate._flow import Flow, Method, Path, Task, evaluation_cost
+from msll_large.integrate._kinds import state_kinds
 from msll_large.integrate._outcome import IntegrationError
 from msll_large.integrate._schedule import build_schedule, stretch_starts
 from msll_large.integrate._sweep import FOLLOW
@@ -23,7 +24,8 @@ from msll_large.model._model import Model, ModelError
 def checked_start(model: Model, x0: ArrayLike, p: Any) -> tuple[Array, Array]:
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, not {type(model).__name__}")
-    p, state = model._parameter_values(p, "p"), np.atleast_1d(_checks.real_array(x0, "x0"))
+    p = model._parameter_values(p, "p")
+    state = np.atleast_1d(_checks.real_array(model._in_state_order(x0, "x0"), "x0"))
     if state.shape != (len(model.states),):
         raise ValueError(f"x0 must hold {len(model.states)} values, but has shape {state.shape}")
     return state, p
@@ -52,8 +54,9 @@ class InitialValueProblem:
         active = np.full(len(self._p), by_p)
         dynamics = Function(model.rhs, "rhs", start, active, jac=model.jac, sparsity=model.sparsity)
         self._breakpoints = np.concatenate([given, dynamics.switch_times(self._p)])
-        self.policy = policy_for(size)
-        self.flow = Flow(dynamics, None, columns, method, self.policy)
+        self.policy = policy = policy_for(evaluation_cost(dynamics))
+        kinds = state_kinds(dynamics, start, method.backend, policy)
+        self.flow = Flow(dynamics, None, columns, method, policy, kinds)
 
     def run(
         self, start: float, end: float, kept: Array, block: Array, seeds: Array, accuracy: Accuracy

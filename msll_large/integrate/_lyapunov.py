@@ -16,6 +16,7 @@ from msll_large.integrate._stepper import BLOCKS
 from msll_large.model._model import Model, ModelError
 
 _MAX_RENORMALISATIONS = 10_000_000
+_MAX_RETREATS = 6
 _MANY_STATES, _LEADING = 200, 7  # from so many on, only one panel of exponents is the default
 # How far the logarithms of the directions' lengths are meant to drift apart between two
 # renormalisations; and the drift at which the weakest has lost too many digits.
@@ -56,11 +57,18 @@ def lyapunov(
 
     directions = np.linalg.qr(np.random.default_rng(0).standard_normal((size, count)))[0]
     block, seeds = np.column_stack([x0, directions]), np.zeros((len(p), 1 + count))
-    total = np.zeros(count)
+    total, retreats = np.zeros(count), 0
     t, span = 0.0, duration / 1000
     for _ in range(_MAX_RENORMALISATIONS):
         end = min(t + span, settle if t < settle else settle + duration)
-        after = problem.run(t, end, NO_TIMES, block, seeds, accuracy).ends[0]
+        try:
+            after = problem.run(t, end, NO_TIMES, block, seeds, accuracy).ends[0]
+        except ModelError:  # over too long a span, the directions overflow
+            retreats += 1
+            if retreats > _MAX_RETREATS:
+                raise
+            span = (end - t) / 10
+            continue
         directions, triangle = np.linalg.qr(after[:, 1:])
         growth = np.log(np.maximum(np.abs(np.diag(triangle)), 1e-300))
         drift = max(growth.max(), 0.0) - min(growth.min(), 0.0)

@@ -1,8 +1,13 @@
 """The norm in which a step's error is measured: 1 is the tolerance.
 
-Without `atol`, a state that nears zero is measured against its own peak, and one that has never
-left zero against its typical size, or else the largest state: no tolerance then depends on units.
-A sensitivity is measured against the norm of its column.
+Without `atol`, a state that nears zero is measured against its own peak, and against the largest
+of its kind (see _kinds). One that has never left zero is measured against its typical size, or
+else the largest state. So no tolerance depends on units. A sensitivity is measured against the
+norm of its column.
+
+The norm of a column e is sqrt(sum e^4 / sum e^2), times a constant. That is a root mean square in
+which each state counts as far as it takes part. Unlike the plain one it is not diluted by states
+that are at rest, and unlike the maximum it does not grow with their number.
 """
 
 from typing import NamedTuple
@@ -11,13 +16,16 @@ import numpy as np
 
 from msll_large._native.jit import inlined, subroutine
 from msll_large._native.lanes import LANES, filled, lane, largest, load, root, store, with_lane
-from msll_large._typing import Array
-from msll_large.expm._terms import Row, clear, source_unit
+from msll_large._typing import Array, Indices
+from msll_large.expm._terms import Row, clear
 
 LEAST_COLUMN = 1e-10
 _TINY = 1e-100  # the size of a state that is all zero; the square of a weight stays finite
 _SENSITIVITY_FLOOR = 1e-3  # of a state's typical size: the least unit of its sensitivities
+_KIND_FLOOR = 10.0  # the same, in multiples of the state's own floor from its kind
 _COLUMN_PEAK_SHARE = 1e-6
+_TO_ROOT_MEAN_SQUARE = 0.7  # about, where a few states take part
+_NOT_ZERO = 1e-300
 
 
 class Tolerances(NamedTuple):
@@ -25,6 +33,7 @@ class Tolerances(NamedTuple):
     sensitivity_rtol: float
     peak_share: float
     floor: float
+    kind_share: float
 
 
 class Norm(NamedTuple):
@@ -32,21 +41,24 @@ class Norm(NamedTuple):
     # For each state.
     atol: Array  # empty if it follows the states' sizes
     typical: Array  # 0 where unknown
+    kinds: Indices  # empty if they were not looked for
     peaks: Array
     weights: Array
     sensitivity_weights: Array
+    kind_peaks: Array
     # For each panel, a row with an entry for each column.
     column_floors: Array  # the norms under which their digits no longer count
     column_peaks: Array
     column_weights: Array
 
 
-def new_norm(size: int, panels: int) -> Norm:
+def new_norm(size: int, panels: int, kinds: Indices) -> Norm:
     typical, peaks, weights, sensitivity_weights = np.zeros((4, size))
     floors, column_peaks, column_weights = np.full((3, panels, LANES), LEAST_COLUMN)
     return Norm(
-        Tolerances(0.0, 0.0, 0.0, 0.0), np.zeros(0), typical, peaks, weights, sensitivity_weights,
-        floors, column_peaks, column_weights,
+        Tolerances(0.0, 0.0, 0.0, 0.0, 0.0), np.zeros(0), typical, kinds, peaks, weights,
+        sensitivity_weights, np.zeros(int(kinds.max(initial=-1)) + 1), floors, column_peaks,
+        column_weights,
     )  # fmt: skip
 
 
@@ -57,28 +69,67 @@ def forget_peaks(norm: Norm) -> None:
 
 
 @inlined
+def _from_powers(squares: Row, fourth_powers: Row) -> Row:
+    return _TO_ROOT_MEAN_SQUARE * root(fourth_powers / (squares + _NOT_ZERO))
+
+
+@inlined
 def column_norms(norm: Norm, values: Array, panel: int, scale: float) -> Row:
-    """For one panel of a block: each column's root mean square times `scale`, in tolerances."""
-    size, unit = len(norm.weights), source_unit(scale)
-    columns, total = load(norm.column_weights, panel), filled(values, 0.0)
+    """For one panel of a block: each column's norm times `scale`, in tolerances."""
+    size = len(norm.weights)
+    columns = load(norm.column_weights, panel)
+    squares = fourth_powers = filled(values, 0.0)
     for i in range(size):
         weights = load(norm.sensitivity_weights, i) * columns
         if panel == 0:
             weights = with_lane(weights, 0, load(norm.weights, i))
-        entries = weights * (unit * load(values, panel * size + i))
-        total += entries * entries
-    return scale / unit * root(total / size)
+        entries = weights * (scale * load(values, panel * size + i))
+        square = entries * entries
+        squares += square
+        fourth_powers += square * square
+    return _from_powers(squares, fourth_powers)
 
 
 @inlined
-def error_norm(norm: Norm, error: Array) -> float:
-    """That of the worst column; infinite if one is not finite."""
-    worst = 0.0
+def error_norms(norm: Norm, error: Array) -> tuple[float, float]:
+    """That of the state, and that of the worst sensitivity; infinite if one is not finite."""
+    state = worst = 0.0
     for panel in range(len(norm.column_weights)):
-        found = largest(column_norms(norm, error, panel, 1.0))
-        if not found <= worst:
-            worst = found if found < np.inf else np.inf
-    return worst
+        norms = column_norms(norm, error, panel, 1.0)
+        if not largest(norms) < np.inf:
+            return np.inf, np.inf
+        if panel == 0:
+            state = lane(norms, 0)
+            norms = with_lane(norms, 0, 0.0)
+        worst = max(worst, largest(norms))
+    return state, worst
+
+
+@inlined
+def _update_peaks(norm: Norm, now: Array, after: Array, accepted: bool) -> float:
+    """Returns the largest state of all."""
+    clear(norm.kind_peaks, 0, len(norm.kind_peaks))
+    top = _TINY
+    for i in range(len(norm.peaks)):
+        if accepted:
+            store(norm.peaks, i, max(load(norm.peaks, i), abs(lane(load(now, i), 0))))
+        peak = max(load(norm.peaks, i), abs(lane(load(after, i), 0)))
+        top = max(top, peak)
+        if len(norm.kinds) and peak > load(norm.kind_peaks, norm.kinds[i]):
+            store(norm.kind_peaks, norm.kinds[i], peak)
+    return top
+
+
+@inlined
+def _sensitivity_norms(norm: Norm, values: Array, panel: int) -> Row:
+    size = len(norm.peaks)
+    squares = fourth_powers = filled(values, 0.0)
+    for i in range(size):
+        entries = load(norm.sensitivity_weights, i) * load(values, panel * size + i)
+        square = entries * entries
+        squares += square
+        fourth_powers += square * square
+    return _from_powers(squares, fourth_powers)
 
 
 @subroutine
@@ -86,34 +137,23 @@ def set_weights(
     norm: Norm, now: Array, after: Array, accepted: bool, sensitivity_rtol: float
 ) -> None:
     """Weigh errors by the larger of two blocks. If `accepted`, `now` counts for the peaks."""
-    peaks, size, (rtol, _, peak_share, floor) = norm.peaks, len(norm.peaks), norm.tolerances
-    top = _TINY
-    for i in range(size):
-        if accepted:
-            store(peaks, i, max(load(peaks, i), abs(lane(load(now, i), 0))))
-        top = max(top, load(peaks, i), abs(lane(load(after, i), 0)))
-    for i in range(size):
+    rtol, _, peak_share, floor, kind_share = norm.tolerances
+    top = _update_peaks(norm, now, after, accepted)
+    for i in range(len(norm.peaks)):
         here = max(abs(lane(load(now, i), 0)), abs(lane(load(after, i), 0)))
-        peak, typical = max(load(peaks, i), here), load(norm.typical, i) or top
-        atol = (
-            load(norm.atol, i) if len(norm.atol) else rtol * (peak_share * peak + floor * typical)
+        peak, typical = max(load(norm.peaks, i), here), load(norm.typical, i) or top
+        of_kind = kind_share * load(norm.kind_peaks, norm.kinds[i]) if len(norm.kinds) else 0.0
+        atol = rtol * (peak_share * peak + floor * typical + of_kind)
+        store(
+            norm.weights, i, 1.0 / (rtol * here + (load(norm.atol, i) if len(norm.atol) else atol))
         )
-        store(norm.weights, i, 1.0 / (rtol * here + atol))
-        unit = peak + _SENSITIVITY_FLOOR * typical if typical > _TINY else 1.0
-        store(norm.sensitivity_weights, i, 1.0 / unit)
+        unit = peak + _SENSITIVITY_FLOOR * typical + _KIND_FLOOR * of_kind
+        store(norm.sensitivity_weights, i, 1.0 / unit if typical > _TINY else 1.0)
     for panel in range(len(norm.column_weights)):
-        old = new = filled(now, 0.0)
-        for i in range(size):
-            a = load(norm.sensitivity_weights, i) * load(now, panel * size + i)
-            b = load(norm.sensitivity_weights, i) * load(after, panel * size + i)
-            old += a * a
-            new += b * b
-        old, new = root(old / size), root(new / size)
-        peak_norms = load(norm.column_peaks, panel)
+        old, new = _sensitivity_norms(norm, now, panel), _sensitivity_norms(norm, after, panel)
+        peaks = load(norm.column_peaks, panel)
         if accepted:  # the larger of the two
-            peak_norms = 0.5 * (peak_norms + old + root((peak_norms - old) * (peak_norms - old)))
-            store(norm.column_peaks, panel, peak_norms)
-        sizes = (
-            0.5 * (old + new) + _COLUMN_PEAK_SHARE * peak_norms + load(norm.column_floors, panel)
-        )
+            peaks = 0.5 * (peaks + old + root((peaks - old) * (peaks - old)))
+            store(norm.column_peaks, panel, peaks)
+        sizes = 0.5 * (old + new) + _COLUMN_PEAK_SHARE * peaks + load(norm.column_floors, panel)
         store(norm.column_weights, panel, 1.0 / (sensitivity_rtol * sizes))

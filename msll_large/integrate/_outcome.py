@@ -45,6 +45,17 @@ class Work(NamedTuple):
         return dict(zip(self._fields[:-1], self[:-1], strict=True))
 
 
+class LocalErrors(NamedTuple):
+    """The sums of the steps' estimated errors, each relative like its tolerance."""
+
+    state: float
+    sensitivities: float  # zero by ll2, which has no estimate of them
+
+    @classmethod
+    def total(cls, parts: list["LocalErrors"]) -> "LocalErrors":
+        return parts[0] if len(parts) == 1 else cls(*map(sum, zip(*parts, strict=True)))
+
+
 class Failure(NamedTuple):
     cause: str
     time: float = math.nan

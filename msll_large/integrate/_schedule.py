@@ -49,6 +49,13 @@ class Schedule(NamedTuple):
         start, end = self.times[self.edges[number : number + 2]].tolist()
         return Interval(number, start, end)
 
+    def filled_by(self, intervals: range, field: str) -> Indices:
+        """The samples, or the kept blocks, that those intervals fill."""
+        is_last = intervals.stop == len(self.edges) - 1
+        last = None if is_last else self.edges[intervals.stop]
+        filled = self.stops[field][self.edges[intervals.start] : last]
+        return filled[filled != NONE]
+
 
 def stretch_starts(start: float, end: float, breakpoints: Array) -> Array:
     inner = breakpoints[(breakpoints > start) & (breakpoints < end)]

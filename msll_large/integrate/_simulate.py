@@ -20,6 +20,7 @@ from msll_large.integrate._initial_value import InitialValueProblem, checked_sta
 from msll_large.integrate._stepper import BLOCKS
 from msll_large.model._model import Model
 
+_CHECKED_TIMES = 4  # at which the trace is compared with calls
 _MAX_FIXED_STEPS = 1e9
 _TIGHTEST_BY_DIFFERENCES = 1e-8  # for sensitivities: differences have a noise of their own
 
@@ -56,7 +57,7 @@ def simulate(
 
     `sensitivities` is None, "p", "x0" or "all". `step` fixes the step size, but for the last
     step before each time. No step crosses one of the `breakpoints`. `rtol` defaults to 1e-8, and
-    from 200 states on to 1e-6; `atol` by default follows each state's own size.
+    for a costly model up to 1e-6; `atol` by default follows each state's own size.
     Raises ModelError, a ValueError, if the integration fails.
     """
     times = np.atleast_1d(_checks.real_array(t, "t"))
@@ -91,7 +92,12 @@ def simulate(
     seeds = np.eye(len(p), columns, 1) * units if by_p else np.zeros((len(p), columns))
     block = np.eye(size, columns, 1 + by_p) * units
     block[:, 0] = x0
-    blocks = problem.run(start, kept[-1], kept, block, seeds, accuracy).kept[order]
+    path = problem.run(start, kept[-1], kept, block, seeds, accuracy)
+    checked = range(len(kept) - 1, -1, -max(len(kept) // _CHECKED_TIMES, 1))
+    if not dynamics.check_against_calls((kept.item(i), path.kept[i, :, 0], p) for i in checked):
+        accuracy = accuracy._replace(sensitivity_rtol=max(rtol, _TIGHTEST_BY_DIFFERENCES))
+        path = problem.run(start, kept[-1], kept, block, seeds, accuracy)
+    blocks = path.kept[order]
     blocks /= units
     work = problem.flow.work
     return Trajectory(

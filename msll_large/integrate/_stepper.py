@@ -18,12 +18,13 @@ from msll_large._native.lanes import lane, largest, load, part_of, store, with_l
 from msll_large._typing import Array
 from msll_large.expm._action import Action, apply, is_taken_as_zero
 from msll_large.expm._matrix import multiply
-from msll_large.expm._terms import Terms
+from msll_large.expm._terms import Terms, output_count
 from msll_large.integrate._norm import Norm, column_norms
+from msll_large.integrate._units import from_units, to_units
 from msll_large.model._program import Program, push_forward
 
 # The blocks of Stepper.work. PHI starts five outputs of the backend, and STAGES six remainders.
-Z, F, NEXT, ERROR, RATE, SPARE, PHI = range(7)
+Z, F, NEXT, ERROR, RATE, SPARE, IN_UNITS, PHI = range(8)
 STAGES = PHI + 5
 BLOCKS = STAGES + 6
 block = part_of(BLOCKS)
@@ -38,11 +39,20 @@ CLOCK = np.dtype(
         ("patience", "i8"),  # steps to take by the explicit scheme before the stiff one is tried
         ("interval", "i8"),
         ("has_rate", "?"),  # whether RATE holds R at the present point
+        ("has_units", "?"),  # whether the backend's matrix is in Stepper.units
     ],
     align=True,
 )
 COUNTS = np.dtype(
-    [("steps", "i8"), ("rejected_steps", "i8"), ("stiff_steps", "i8"), ("rhs_evaluations", "i8")]
+    [
+        ("steps", "i8"),
+        ("rejected_steps", "i8"),
+        ("stiff_steps", "i8"),
+        ("rhs_evaluations", "i8"),
+        # The sums of the accepted steps' estimated errors, each relative like its tolerance.
+        ("state_errors", "f8"),
+        ("sensitivity_errors", "f8"),
+    ]
 )
 Record = Any  # one element of an array of such a type, which kernels change in place
 
@@ -69,6 +79,7 @@ class Stepper(NamedTuple):
     scheme: int
     control: Control
     norm: Norm
+    units: Array  # see _units; empty if the backend needs none
     clock: Record
     counts: Record
 
@@ -106,7 +117,13 @@ def remainder(stepper: Stepper, action: Action, offset: float, linear: Array, ou
             store(out, row, load(rates, row) - load(start, row))
         return True
     for first in range(0, len(out), size):
-        multiply(action.matrix, 1.0, linear[first : first + size], out[first : first + size])
+        source, product = linear[first : first + size], out[first : first + size]
+        if stepper.clock.has_units:
+            to_units(stepper.units, source, block(work, IN_UNITS))
+            source = block(work, IN_UNITS)[:size]
+        multiply(action.matrix, 1.0, source, product)
+        if stepper.clock.has_units:
+            from_units(stepper.units, product)
     for row in range(len(out)):
         store(out, row, load(rates, row) - load(start, row) - load(out, row))
     return True
@@ -128,6 +145,12 @@ def phi(
         tolerance += _TIGHTEST_BACKEND
         own = source[panel * size : (panel + 1) * size]
         out = stepper.work[first_out * rows + panel * size :]
+        if stepper.clock.has_units:
+            to_units(stepper.units, own, block(stepper.work, IN_UNITS))
+            own = block(stepper.work, IN_UNITS)[:size]
         if not apply(action, own, terms, panel == 0, h, tolerance, out, rows):
             return False
+        if stepper.clock.has_units:
+            for output in range(output_count(terms)):
+                from_units(stepper.units, out[output * rows :])
     return True

@@ -6,8 +6,9 @@ from msll_large.integrate._accuracy import (
     relative_tolerance,
     typical_sizes,
 )
-from msll_large.integrate._flow import Flow, Method, Path, Task, jacobian_matrix
-from msll_large.integrate._outcome import Failure, IntegrationError, Work
+from msll_large.integrate._flow import Flow, Method, Path, Task, evaluation_cost, jacobian_matrix
+from msll_large.integrate._kinds import state_kinds
+from msll_large.integrate._outcome import Failure, IntegrationError, LocalErrors, Work
 from msll_large.integrate._recording import Recording
 from msll_large.integrate._schedule import NO_TIMES, Schedule, build_schedule, stretch_starts
 from msll_large.integrate._sweep import CHAINED, FOLLOW, SEPARATE
@@ -23,6 +24,7 @@ __all__ = [
     "Failure",
     "Flow",
     "IntegrationError",
+    "LocalErrors",
     "Method",
     "Path",
     "Recording",
@@ -31,8 +33,10 @@ __all__ = [
     "Work",
     "absolute_tolerances",
     "build_schedule",
+    "evaluation_cost",
     "jacobian_matrix",
     "relative_tolerance",
+    "state_kinds",
     "stretch_starts",
     "typical_sizes",
 ]

@@ -3,6 +3,8 @@
 It is the paper's backward recursion with a QR factorisation in place of each substitution, so
 no product of transfer matrices is formed, and a record of any length keeps its digits. Gaps are
 weighted residuals; exact continuity is a very large weight (Lawson and Hanson, chapter 22).
+
+Small blocks are factored by a kernel of our own, and large ones by LAPACK's blocked routines.
 """
 
 import numpy as np
@@ -12,6 +14,9 @@ from msll_large._native.lanes import LANES, aligned_zeros, padded, store
 from msll_large._typing import Array, Indices
 from msll_large.linalg._blocks import Blocks
 from msll_large.linalg._householder import triangularize
+
+_LAPACK_PAYS = 64  # states; the two take the same time there
+_PANEL = 32  # columns, in LAPACK's blocking
 
 
 @kernel
@@ -76,20 +81,66 @@ def _back_substitute(factors: Array, columns: Array, nodes: Array) -> None:
                 nodes[k + 1, i, c] = -total / row[i]
 
 
+def stacked_triangle(triangle: Array, rows: Array, triangular_rows: int = 0) -> Array:
+    """The triangle R of an upper `triangle` on top of `rows`, the last of which may be one too."""
+    from scipy.linalg.lapack import dtpqrt
+
+    if not len(rows):
+        return triangle
+    return dtpqrt(triangular_rows, min(_PANEL, len(triangle)), triangle, rows, overwrite_a=True)[0]
+
+
+def _eliminate_by_lapack(blocks: Blocks, weights: Array, damping: Array, factors: Array) -> Array:
+    """Like `_eliminate`. The gaps' rows are triangular already, and so are the pivots."""
+    count, size, width = blocks.ends.shape
+    order, carried = np.r_[1:width, 0], np.zeros((width, width))
+    for k in reversed(range(count)):
+        data = blocks.rows[blocks.edges[k] : blocks.edges[k + 1], order]
+        own = stacked_triangle(np.zeros((width, width), order="F"), data)
+        if k == count - 1:
+            carried = own
+            continue
+        if damping.any():
+            carried = stacked_triangle(carried, np.eye(size, width) * damping[:, None], size)
+        pivots = np.zeros((size + width,) * 2, order="F")
+        pivots[:size, :size] = np.diag(-weights[k])
+        pivots[:size, size:] = weights[k, :, None] * blocks.ends[k][:, order]
+        pivots[size:, size:] = own
+        later = np.zeros((width, size + width), order="F")
+        later[:, :size], later[:, 2 * size :] = carried[:, :size], carried[:, size:]
+        triangle = stacked_triangle(pivots, later)
+        factors[k], carried = triangle[:size], triangle[size:, size:]
+    return carried
+
+
+def _back_substitute_by_lapack(factors: Array, columns: Array, nodes: Array) -> None:
+    from scipy.linalg import solve_triangular
+
+    size = nodes.shape[1]
+    given = np.roll(columns[: factors.shape[2] - 2 * size], -1, axis=0)  # [v, 1]
+    for k, factor in enumerate(factors[:-1]):
+        pull = factor[:, size : 2 * size] @ nodes[k] + factor[:, 2 * size :] @ given
+        nodes[k + 1] = -solve_triangular(factor[:, :size], pull, check_finite=False)
+
+
 class BlockQR:
     """Gaps count with `weights`, (d,) or (intervals, d), and node steps with `damping`, (d,)."""
 
     def __init__(self, blocks: Blocks, weights: Array, damping: Array) -> None:
         count, size, width = blocks.ends.shape
-        rows = 2 * size + width + int((blocks.edges[1:] - blocks.edges[:-1]).max())
-        self._origin, every = blocks.origin, np.empty((count, size))
+        self._origin, self._by_lapack = blocks.origin, size >= _LAPACK_PAYS
+        every = np.empty((count, size))
         every[:] = weights
         self._factors = np.empty((count, size, size + width))
-        carried = np.zeros((width, width))
-        _eliminate(
-            blocks.rows, blocks.edges, blocks.ends, every, damping, self._factors, carried,
-            aligned_zeros(rows, padded(size + width)), np.empty(rows, np.int64), np.empty(rows),
-        )  # fmt: skip
+        if self._by_lapack:
+            carried = _eliminate_by_lapack(blocks, every, damping, self._factors)
+        else:
+            carried = np.zeros((width, width))
+            rows = 2 * size + width + int((blocks.edges[1:] - blocks.edges[:-1]).max())
+            _eliminate(
+                blocks.rows, blocks.edges, blocks.ends, every, damping, self._factors, carried,
+                aligned_zeros(rows, padded(size + width)), np.empty(rows, np.int64), np.empty(rows),
+            )  # fmt: skip
         self.matrix = np.empty((width, 1 + blocks.origin.shape[1]))
         self.matrix[:, 0] = carried[:, -1]
         self.matrix[:, 1:] = carried[:, :size] @ blocks.origin
@@ -98,7 +149,8 @@ class BlockQR:
     def nodes(self, columns: Array) -> Array:
         nodes = np.empty((*self._factors.shape[:2], columns.shape[1]))
         nodes[0] = self._origin @ columns[1:]
-        _back_substitute(self._factors, columns, nodes)
+        substitute = _back_substitute_by_lapack if self._by_lapack else _back_substitute
+        substitute(self._factors, columns, nodes)
         return nodes
 
     def _recursion(self) -> tuple[Array, Array]:

@@ -47,7 +47,8 @@ def _changes(
 ) -> None:
     count, size = nodes.shape
     for k in range(count):
-        for i in range(edges[k], edges[k + 1] + size * (k < count - 1)):
+        gap_rows = size if k < count - 1 else 0
+        for i in range(edges[k], edges[k + 1] + gap_rows):
             inside = i < edges[k + 1]
             row = rows[i] if inside else ends[k, i - edges[k + 1]]
             total = 0.0

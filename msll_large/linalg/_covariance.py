@@ -39,6 +39,8 @@ def spread(jacobian: Array, active: Array, norms: Array, threshold: float) -> Sp
     """
     basis, held = None, 0
     scaled = jacobian / norms
+    if not np.isfinite(scaled.sum() + norms.sum()):  # a search has diverged: nothing is known
+        scaled, norms = np.zeros(scaled.shape), np.ones(len(norms))
     if len(active):
         rows = active / norms
         rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)

@@ -102,6 +102,8 @@ def _inverse_norm(factor: Array, starts: Indices, load: Array) -> float:
         own, width = _sizes(starts, group)
         for i in range(starts[group], starts[group + 1]):
             diagonal = i - starts[group]
+            if load[i] == 0.0:
+                continue
             value = load[i] / factor[i, 1 + diagonal]
             squares += value * value
             for c in range(diagonal + 1, width):
@@ -139,6 +141,19 @@ def _solve(
         inside &= room[0, j] <= x[j] <= room[1, j]
         damping[j] = math.sqrt(least[j] ** 2 + weight / scales[j] ** 2)
     return moved, weight > 0, inside
+
+
+@kernel
+def _variances(
+    base: Array, starts: Indices, damping: Array, factor: Array, work: Array, members: Indices,
+    vectors: Array, variances: Array,
+) -> None:  # fmt: skip
+    _factor(base, starts, starts, damping, factor, work, members, vectors[0])
+    load = vectors[3]
+    for j in range(len(variances)):
+        for i in range(len(variances)):
+            load[i] = 1.0 if i == j else 0.0
+        variances[j] = _inverse_norm(factor, starts, load)
 
 
 @kernel
@@ -185,6 +200,12 @@ class TrustProblem:
             self._base, self._starts, self._slopes, damping, scales, radius, room, self._damped,
             *self._scratch, x,
         )  # fmt: skip
+
+    def variances(self, damping: Array) -> Array:
+        """The diagonal of the inverse of the normal matrix, with the added cost |damping x|^2."""
+        variances = np.empty(len(self.norms))
+        _variances(self._base, self._starts, damping, self._damped, *self._scratch, variances)
+        return variances
 
     def triangle(self) -> Array:
         """The dense triangle [[R, r], [0, the least residual]]."""

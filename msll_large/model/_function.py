@@ -91,7 +91,7 @@ class Function:
         self._compiled: Compiled | None = None
         self._server: Server | None = None  # None for a tape that kernels run by themselves
         self._servers: list[Server] = []  # all so far, since a kernel may still hold any
-        self._reason = ""
+        self._reason, self._has_calls = "", False
         with np.errstate(all="ignore"):
             if trusted:
                 self._adopt(Tracer(function, point, False, False).as_it_is())
@@ -126,7 +126,8 @@ class Function:
     def _adopt(self, trace: Trace) -> None:
         self._compiled = compiled = compile_trace(trace.outputs, self._active)
         self._reason = f"{self.name} was traced"
-        if trace.calls and compiled.steps:
+        self._has_calls = bool(trace.calls and compiled.steps)
+        if self._has_calls:
             self._reason += f", but for its calls of {'; '.join(trace.calls)}"
         if compiled.limiter_rows is not None:
             self._serve(Secants(compiled.program, compiled.limiter_rows, self.parameters))
@@ -257,6 +258,11 @@ class Function:
     def calls_python(self) -> bool:
         """Whether kernels call back into Python, which holds the GIL and may raise."""
         return self._server is not None
+
+    @property
+    def calls_user_code(self) -> bool:
+        """Whether some of the user's code still runs, of which the trace knows nothing."""
+        return self._compiled is None or self._has_calls
 
     @property
     def is_exact(self) -> bool:

@@ -166,7 +166,9 @@ def _parameter_forms(
     forms = []
     if _accepts(arguments, 3):
         forms.append(function)
-        if any(_asks_by_name(function, order) for order in orders):
+        # The trial's time may lie outside the user's span, so none is made without need.
+        has_names = any(name != f"p{j}" for j, name in enumerate(params))
+        if has_names and any(_asks_by_name(function, order) for order in orders):
             forms.append(_by_name(function, params))
 
     leading = [each for each in arguments[:2] if each.kind in _POSITIONAL]

@@ -15,9 +15,10 @@ from msll_large.optimize._interfaces import P, Problem, Step
 from msll_large.optimize._iterate import Ending, Iterate, Move
 from msll_large.optimize._natural import NaturalDamping
 from msll_large.optimize._settings import Settings
-from msll_large.optimize._subproblem import Damping, Refused
+from msll_large.optimize._subproblem import Damping, Refused, Subproblem
 from msll_large.optimize._termination import Termination
 from msll_large.optimize._trust_region import TrustRegion
+from msll_large.optimize._verification import Verification
 
 # A turn of the loop may take no step, but only change the stage or the tolerance.
 _TURNS_PER_ITERATION, _SPARE_TURNS = 4, 100
@@ -29,9 +30,15 @@ class GaussNewton(Generic[P]):
         damping = NaturalDamping if settings.natural else TrustRegion
         self._damping: Damping[P] = damping(problem, settings)
         self._termination = Termination(problem, settings)
+        self._verification = Verification(problem, settings)
 
-    def run(self, iterate: Iterate[P], report: Callable[[Iterate[P]], bool]) -> Iterate[P]:
-        """The last iterate, with its `ending`. `report` hears of each step; True stops it."""
+    def run(
+        self, iterate: Iterate[P], report: Callable[[Iterate[P]], str | None] | None = None
+    ) -> Iterate[P]:
+        """The last iterate, with its `ending`.
+
+        `report` hears of each step. If it returns a status, the search ends with that.
+        """
         for _ in range(_TURNS_PER_ITERATION * self._settings.max_iter + _SPARE_TURNS):
             steps = iterate.progress.iterations
             relaxed = self.gap_weight(iterate) < math.inf
@@ -39,8 +46,8 @@ class GaussNewton(Generic[P]):
                 iterate = self._relaxed_iteration(iterate) if relaxed else self._iteration(iterate)
             except (np.linalg.LinAlgError, OverflowError) as error:
                 return iterate.ended(Ending("singular", str(error)))
-            if iterate.progress.iterations > steps and report(iterate):
-                return iterate.ended(Ending("stopped"))
+            if iterate.progress.iterations > steps and report and (status := report(iterate)):
+                return iterate.ended(Ending(status))
             if iterate.ending is not None:
                 return iterate
         return iterate.ended(Ending("stalled"))
@@ -55,14 +62,17 @@ class GaussNewton(Generic[P]):
         iterate = self._recalibrated(iterate)
         iterate, subproblem, step = self._damping.propose(iterate, settings.final_gap_weights, True)
 
-        # Stop if the step is short enough.
+        # Stop if the step is short enough, and the integration accurate enough.
+        iterate = self._verification.compared(iterate, subproblem, step)
         if (decided := termination.review(iterate, subproblem, step)) is not None:
             return decided
         if iterate.progress.iterations >= settings.max_iter:
             return termination.give_up(iterate, subproblem, "max_iter")
 
         # Otherwise go as far along it as the linearisation holds.
-        iterate, taken = self._damping.take(self._tightened(iterate, step), subproblem, step)
+        iterate = self._tightened(iterate, subproblem, step)
+        iterate, taken = self._damping.take(iterate, subproblem, step)
+        iterate = self._verification.after(iterate, subproblem, step, taken)
         if not isinstance(taken, Refused):
             move = Move(taken.length, taken.fraction, math.inf)
             return iterate._replace(progress=termination.progress_after(iterate, taken), move=move)
@@ -103,11 +113,12 @@ class GaussNewton(Generic[P]):
             progress = progress._replace(ever_met=ever_met)
         return iterate._replace(point=point, region=region, progress=progress)
 
-    def _tightened(self, iterate: Iterate[P], step: Step) -> Iterate[P]:
+    def _tightened(self, iterate: Iterate[P], subproblem: Subproblem, step: Step) -> Iterate[P]:
         """With a tolerance at which the integration's error is small beside the step."""
         policy, point, precision = self._settings.policy, iterate.point, iterate.precision
         rtol = self._settings.final_rtol(point, precision)
         wanted = policy.error_per_step * math.sqrt(step.curvature) / point.data_norm
         if wanted > policy.final_rtol_reach * rtol:
             rtol = max(min(precision.rtol, wanted), rtol)
-        return iterate._replace(precision=precision._replace(rtol=rtol))
+        iterate = iterate._replace(precision=precision._replace(rtol=rtol))
+        return self._verification.before(iterate, subproblem, step)

@@ -94,6 +94,9 @@ class Linearization(Protocol):
         iterative solver may leave an error of `precision` in the residuals.
         """
 
+    def error_bars(self, damping: Array) -> Array:
+        """For each unknown, its standard error; or a number that changes as that does."""
+
     def constraint_units(self, scales: Array) -> Array:
         """For each constraint, the violation that is as hard to mend as one error in the data."""
 
@@ -104,6 +107,14 @@ class Precision(NamedTuple):
     rtol: float
     tightening: float = 1.0  # a factor on the final rtol, after its errors were seen to matter
     fineness: float = 1.0  # a factor on the tolerance of the derivatives
+
+
+class ErrorLevel(NamedTuple):
+    """What an evaluation knows of its own relative error, before that is magnified."""
+
+    estimated: float  # only ratios of it are reliable; never zero
+    tolerance: float | None  # if errors that are not estimated, but follow it, may matter
+    bound: float  # infinite where it may be magnified beyond what the derivatives show
 
 
 P = TypeVar("P", bound=Point)
@@ -144,6 +155,9 @@ class Problem(Protocol[P]):
     def refine(self, point: P) -> P:
         """The same point, with more nodes if it needs them."""
 
+    def reseed(self, point: P, turn: int) -> P | None:
+        """With fresh nodes in the few places that are caught in a local minimum; None if none."""
+
     def is_stable(self, point: P) -> bool:
         """Whether errors are known to grow so little that simulated nodes stay near the point's."""
 
@@ -155,7 +169,8 @@ class Problem(Protocol[P]):
     def unknown_sizes(self, point: P) -> Array:
         """What the nodes say of each unknown's typical size; zero where nothing."""
 
-    def derivatives_in_doubt(self, point: P) -> bool:
-        """Whether the derivatives may be far less accurate than their tolerance."""
+    def error_levels(self, point: P) -> tuple[ErrorLevel, ErrorLevel]:
+        """Of the residuals and gaps, and of their derivatives."""
 
-    def derivatives_differ(self, coarse: P, fine: P) -> bool: ...
+    def finer(self, point: P, precision: Precision) -> Precision:
+        """A precision at which both are several times lower."""

@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple
 
 from msll_large._policy import Policy
 from msll_large._typing import Array, Mask
-from msll_large.optimize._interfaces import P, Precision, Step
+from msll_large.optimize._interfaces import ErrorLevel, P, Precision, Step
 from msll_large.optimize._region import Region
 
 _PAST_ALL_STAGES = 99
@@ -17,6 +17,7 @@ class Stage(NamedTuple):
     number: int
     iterations: int = 0
     first_estimate: Array | None = None  # u at the end of the first stage
+    reseedings: int = 0
 
 
 class Progress(NamedTuple):
@@ -25,6 +26,38 @@ class Progress(NamedTuple):
     last_prediction: float = math.inf  # the reduction that was predicted of it
     stalls: int = 0  # steps in a row that gained next to nothing
     ever_met: Mask | None = None  # the constraints that have held at some point
+
+
+class Finding(NamedTuple):
+    """An effect of the integration's error, as it was found at some error level."""
+
+    effect: float = math.inf
+    estimated: float = 1.0
+    tolerance: float | None = None
+
+
+class Baseline(NamedTuple):
+    """A coarser linearisation, to compare the next with."""
+
+    levels: tuple[ErrorLevel, ErrorLevel]
+    distance: float  # from the next point to where its own undamped step would have led
+    error_bars: Array
+
+
+class Evidence(NamedTuple):
+    """See _verification."""
+
+    on_estimates: Finding = Finding()
+    on_error_bars: Finding = Finding()
+    baseline: Baseline | None = None
+    checks: int = 0
+
+
+class ErrorEffects(NamedTuple):
+    """What the integration's error is estimated to do to a result."""
+
+    shift: float  # of the estimates, in standard errors
+    error_change: float  # of the standard errors, as a share of them
 
 
 class Move(NamedTuple):
@@ -40,6 +73,7 @@ class Ending(NamedTuple):
     detail: str = ""
     step: Step | None = None  # the one that showed convergence or infeasibility
     unmet: Array | None = None  # the shortfalls of the constraints that are to blame
+    effects: ErrorEffects | None = None  # if it converged
 
 
 class Iterate(NamedTuple, Generic[P]):
@@ -48,6 +82,7 @@ class Iterate(NamedTuple, Generic[P]):
     region: Region
     stage: Stage
     progress: Progress = Progress()
+    evidence: Evidence = Evidence()
     move: Move | None = None
     ending: Ending | None = None
 

@@ -20,6 +20,7 @@ class Settings(NamedTuple):
     is_signed: Mask  # those, such as rates, whose change of sign changes the problem's nature
     relaxation: tuple[float, ...]  # the gaps' weight in each relaxed stage; may be empty
     final_gap_weights: Array | None  # None for exact continuity
+    verifies: bool  # whether to check what the integration's error does to the estimates
     natural: bool  # whether to damp as the paper does
     tol: float
     max_iter: int
@@ -44,6 +45,9 @@ class Settings(NamedTuple):
         policy = self.policy
         rtol = policy.error_per_sigma * self.noise(point) / point.data_norm
         return max(min(rtol, policy.loosest_final_rtol) * precision.tightening, self.tightest_rtol)
+
+    def is_accurate(self, point: Point, precision: Precision) -> bool:
+        return point.rtol <= self.policy.final_rtol_slack * self.final_rtol(point, precision)
 
     def spurious_length(self, point: Point) -> float:
         """The length of the steps, up to 1, that a loose rtol of the user's causes by itself."""

@@ -34,13 +34,20 @@ def _gap_cost(point: Point, weights: Array) -> float:
     return dot(point.gap_squares, weights * weights)
 
 
+def _share(settings: Settings, stage: Stage) -> float:
+    """Of its cost, which a step of the stage must gain."""
+    return (
+        settings.policy.patient_reduction if stage.reseedings else settings.policy.stage_reduction
+    )
+
+
 def is_settled(settings: Settings, iterate: Iterate[P], weights: Array, step: Step) -> bool:
     """Whether the step would gain too little to be worth taking in this stage."""
     policy, point = settings.policy, iterate.point
     cost = point.squares + _gap_cost(point, weights)
     reduction = -2 * step.slope - step.curvature
     undamped = reduction < policy.damped_reduction * step.curvature
-    share = policy.stage_reduction if undamped else policy.least_stage_reduction
+    share = _share(settings, iterate.stage) if undamped else policy.least_stage_reduction
     within_error = cost < (iterate.precision.rtol * point.data_norm) ** 2
     return reduction < share * cost or within_error
 
@@ -51,9 +58,10 @@ def stages_to_advance(settings: Settings, iterate: Iterate[P], weights: Array, t
     cost = point.squares + _gap_cost(point, weights)
     surprise = abs(taken.predicted_reduction - taken.actual_reduction)
     undamped = taken.predicted_reduction < _UNDAMPED * taken.step.curvature
-    if undamped and surprise < policy.stage_reduction * cost:
+    share = _share(settings, iterate.stage)
+    if undamped and surprise < share * cost:
         return 2 if surprise < policy.skipping_surprise * cost else 1
-    crawling = taken.actual_reduction < policy.crawling_reduction * cost
+    crawling = taken.actual_reduction < policy.crawling_reduction * share * cost
     return 1 if crawling or iterate.stage.iterations >= policy.stage_iterations else 0
 
 
@@ -61,12 +69,17 @@ def advance(
     problem: Problem[P], settings: Settings, iterate: Iterate[P], weights: Array, stages: int
 ) -> Iterate[P]:
     policy, point, stage = settings.policy, iterate.point, iterate.stage
+    region = iterate.region.restarted(0.0, policy.first_damping)
+    may_reseed = stage.number == policy.usual_stage and stage.reseedings < policy.reseedings
+    if may_reseed and (reseeded := problem.reseed(point, stage.reseedings)) is not None:
+        again = stage._replace(iterations=0, reseedings=stage.reseedings + 1)
+        return iterate._replace(point=reseeded, region=region, stage=again)
     closed = _gap_cost(point, weights) < policy.skipping_gap_cost * point.squares
     if closed and stage.number > policy.usual_stage:
         stages = len(settings.relaxation)
     estimate = point.u if stage.first_estimate is None else stage.first_estimate
     return iterate._replace(
         point=problem.refine(point),
-        region=iterate.region.restarted(0.0, policy.first_damping),
+        region=region,
         stage=Stage(stage.number + stages, 0, estimate),
     )

@@ -5,11 +5,13 @@ from typing import Generic
 
 import numpy as np
 
+from msll_large._policy import Policy
 from msll_large._typing import Array
-from msll_large.optimize._interfaces import P, Point, Problem, Step
+from msll_large.optimize._interfaces import P, Point, Precision, Problem, Step
 from msll_large.optimize._iterate import Ending, Iterate, Move, Progress
 from msll_large.optimize._settings import Settings
 from msll_large.optimize._subproblem import Subproblem, Taken
+from msll_large.optimize._verification import Verification
 
 _SAME_LENGTH = 1.1
 
@@ -17,6 +19,7 @@ _SAME_LENGTH = 1.1
 class Termination(Generic[P]):
     def __init__(self, problem: Problem[P], settings: Settings) -> None:
         self._problem, self._settings, self._policy = problem, settings, settings.policy
+        self._verification = Verification(problem, settings)
 
     def has_stalled(self, iterate: Iterate[P]) -> bool:
         return iterate.progress.stalls >= self._policy.stalls
@@ -65,12 +68,15 @@ class Termination(Generic[P]):
         return np.where(shares > self._policy.named_violation * shares.max(), shortfalls, 0.0)
 
     def _is_accurate(self, iterate: Iterate[P]) -> bool:
-        final = self._settings.final_rtol(iterate.point, iterate.precision)
-        return iterate.point.rtol <= self._policy.final_rtol_slack * final
+        return self._settings.is_accurate(iterate.point, iterate.precision)
 
     def _gaps_closed(self, point: P, slack: float) -> bool:
         allowed = self._settings.final_gap_weights is not None
-        return allowed or self._problem.gaps_closed(point, slack)
+        # A check may integrate far more finely than the estimates need the gaps closed.
+        usual = min(
+            self._settings.final_rtol(point, Precision(point.rtol)), Policy.loosest_final_rtol
+        )
+        return allowed or self._problem.gaps_closed(point, slack * max(usual / point.rtol, 1.0))
 
     def _test_convergence(
         self, iterate: Iterate[P], subproblem: Subproblem, step: Step
@@ -83,7 +89,10 @@ class Termination(Generic[P]):
         if subproblem.gap_weights is not None:  # the nodes were damped
             linearization = self._problem.linearize(point, subproblem.gap_weights, 0.0, True)
             subproblem = subproblem._replace(linearization=linearization)
-        if step.restricted or subproblem.gap_weights is not None:
+        was_damped = (
+            subproblem.gap_weights is not None or not subproblem.linearization.honours_radius
+        )
+        if step.restricted or was_damped:
             step = subproblem.undamped_step()
         length, allowed = subproblem.length(step), self._settings.tol
         if stalled and length >= allowed:
@@ -98,8 +107,7 @@ class Termination(Generic[P]):
             if subproblem.violation(point.shortfalls) < violation and self._gaps_closed(
                 point, slack
             ):
-                finer = self._with_finer_derivatives(iterate, step)
-                return finer or iterate.ended(Ending("converged", step=step))
+                return self._verified(iterate, subproblem, step)
         return self._after_stall(iterate, subproblem, step) if stalled else None
 
     def _slope_length(self, subproblem: Subproblem) -> float:
@@ -139,17 +147,15 @@ class Termination(Generic[P]):
             progress=iterate.progress._replace(stalls=0 if accurate else policy.stalls),
         )
 
-    def _with_finer_derivatives(self, iterate: Iterate[P], step: Step) -> Iterate[P] | None:
-        """The iterate with finer derivatives, if the present ones differ from those."""
-        problem, policy, point = self._problem, self._policy, iterate.point
-        fineness = iterate.precision.fineness
-        if not problem.derivatives_in_doubt(point) or fineness < policy.finest_sensitivities:
-            return None
-        precision = iterate.precision._replace(fineness=policy.sensitivity_refinement * fineness)
-        finer = problem.move(point, step, 0.0, precision, False)
-        if finer is None or not problem.derivatives_differ(point, finer):
-            return None
-        return iterate._replace(point=finer, precision=precision)
+    def _verified(self, iterate: Iterate[P], subproblem: Subproblem, step: Step) -> Iterate[P]:
+        """The end, if the integration is accurate enough; else the same point, more accurately."""
+        verification = self._verification
+        effects = verification.effects(iterate, subproblem)
+        if not verification.accepts(effects):
+            if (finer := verification.check(iterate, subproblem, step)) is not None:
+                return finer
+            effects = verification.measure(iterate, subproblem, step)
+        return iterate.ended(Ending("converged", step=step, effects=effects))
 
     def _finish_linearly(
         self, iterate: Iterate[P], subproblem: Subproblem, step: Step
@@ -166,6 +172,9 @@ class Termination(Generic[P]):
         is_last = is_short and 2 * contraction * max(length, tol) < tol
         if not (is_last and self._may_extrapolate(iterate, subproblem)):
             return None
+        effects = self._verification.effects(iterate, subproblem)
+        if not self._verification.accepts(effects):
+            return None
         if step.restricted:
             step = subproblem.undamped_step()
         # The covariance will be that of the present point, which so has to be close.
@@ -181,7 +190,7 @@ class Termination(Generic[P]):
             point=last,
             progress=progress._replace(iterations=progress.iterations + 1),
             move=Move(length, 1.0, math.inf),
-            ending=Ending("converged", step=step),
+            ending=Ending("converged", step=step, effects=effects),
         )
 
     def _may_extrapolate(self, iterate: Iterate[P], subproblem: Subproblem) -> bool:
@@ -194,5 +203,4 @@ class Termination(Generic[P]):
             and progress.iterations < self._settings.max_iter
             and not progress.stalls
             and self._is_accurate(iterate)
-            and not self._problem.derivatives_in_doubt(iterate.point)
         )

@@ -60,10 +60,13 @@ class TrustRegion(Generic[P]):
         radius = min(region.radius or self._first_radius(iterate), self._longest_step)
         if radius != region.radius:
             iterate = iterate._replace(region=region._replace(radius=radius))
-        if not self._policy.keeps_signs or point.shortfalls is not None:
-            return iterate, subproblem, subproblem.solve(region.scales, None, radius)
-        step = subproblem.solve(region.scales, None, radius, self._room_keeping_signs(point.u))
-        return iterate, subproblem, step._replace(restricted=True)
+        step = subproblem.solve(region.scales, None, radius)
+        if (
+            point.shortfalls is None
+            and (room := self._room_keeping_signs(point.u, step)) is not None
+        ):
+            step = subproblem.solve(region.scales, None, radius, room)._replace(restricted=True)
+        return iterate, subproblem, step
 
     def _first_radius(self, iterate: Iterate[P]) -> float:
         radius = math.sqrt(1 + (~self._settings.is_log).sum())
@@ -85,13 +88,18 @@ class TrustRegion(Generic[P]):
             return subproblem.solve(scales, damping, step.scaled_norm * longest_fall / fall)
         return step
 
-    def _room_keeping_signs(self, u: Array) -> Array:
+    def _room_keeping_signs(self, u: Array, step: Step) -> Array | None:
         """A negative rate or diffusivity makes a large trial very costly, and seldom better. So a
-        parameter changes its sign only once it has come close to zero.
+        parameter changes its sign only once it has come close to zero. None if the step does so.
         """
-        settings, policy = self._settings, self._policy
-        room, toward_zero = settings.bounds - u, -policy.most_shrinking * u
-        far = (u * settings.start > policy.near_zero * settings.start**2) & settings.is_signed
+        settings, toward_zero = self._settings, -self._policy.most_shrinking * u
+        falls = step.u * toward_zero > toward_zero**2
+        if not falls.any():
+            return None
+        far = (u * settings.start > self._policy.near_zero * settings.start**2) & settings.is_signed
+        if not (falls & far).any():
+            return None
+        room = settings.bounds - u
         room[0] = np.where(far & (u > 0), np.maximum(room[0], toward_zero), room[0])
         room[1] = np.where(far & (u < 0), np.minimum(room[1], toward_zero), room[1])
         return room

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from msll_large._interrupts import reraise_interrupt
 from msll_large._typing import Array
 from msll_large.model._function import guarded
 from msll_large.problem._experiment import Experiment
@@ -79,7 +80,8 @@ def values_at(function: Callable[..., Any], probes: Sequence[Probe]) -> list[Arr
         for probe in probes:
             try:
                 values.append(call(*probe))
-            except Exception:  # outside its domain, which is as telling as a value
+            except Exception as error:  # outside its domain, which is as telling as a value
+                reraise_interrupt(error)
                 values.append(np.zeros(0))
     return values
 

@@ -30,10 +30,17 @@ class Conclusion(NamedTuple):
     ending: Ending
     uncertainty: Uncertainty
     misfits: list[str]  # why the residuals do not look like the noise
+    is_worthless: bool  # see _diagnosis
 
     @property
     def converged(self) -> bool:
         return self.ending.status == "converged"
+
+    @property
+    def unexplained(self) -> float:
+        return _diagnosis.unexplained_share(
+            self.uncertainty.problem.objective, self.uncertainty.point
+        )
 
     @property
     def log_posterior(self) -> float:
@@ -44,17 +51,19 @@ def conclude(problem: ShootingProblem, last: Iterate[Point]) -> Conclusion:
     ending = last.ending
     assert ending is not None
     uncertainty = Uncertainty(problem, last.point, ending.step and ending.step.active)
-    if ending.status != "converged":
-        return Conclusion(last, ending, uncertainty, [])
-    if (
-        len(last.point.u)
-        and uncertainty.covariance.undetermined.all()
-        and not uncertainty.effects.any()
-    ):
-        return Conclusion(last, ending._replace(status="flat"), uncertainty, [])
-    return Conclusion(
-        last, ending, uncertainty, _diagnosis.misfits(problem.objective, uncertainty.point)
-    )
+    is_worthless, misfits = _diagnosis.is_worthless(uncertainty), []
+    if ending.status == "converged":
+        if (
+            len(last.point.u)
+            and uncertainty.covariance.undetermined.all()
+            and not uncertainty.effects.any()
+        ):
+            ending = ending._replace(status="flat")
+        elif is_worthless:
+            misfits = [_diagnosis.worthlessness(uncertainty)]
+        else:
+            misfits = _diagnosis.misfits(problem.objective, uncertainty.point)
+    return Conclusion(last, ending, uncertainty, misfits, is_worthless)
 
 
 class Parameters(NamedTuple):
@@ -98,6 +107,8 @@ def result_of(
 ) -> FitResult:
     """`history` and `stats` cover all the searches that the fit has tried."""
     ending, uncertainty, converged = conclusion.ending, conclusion.uncertainty, conclusion.converged
+    if ending.status == "astray":  # set aside, and the iterations were spent on other attempts
+        ending = ending._replace(status="max_iter")
     problem, point = uncertainty.problem, uncertainty.point
     objective, setup = problem.objective, problem.objective.setup
     unknowns, names = objective.unknowns, setup.model.params
@@ -113,7 +124,7 @@ def result_of(
     undetermined = uncertainty.covariance.undetermined
     combinations = _diagnosis.combinations(uncertainty)
     fitted, residuals = fitted_and_residuals(objective, point)
-    trajectory, work = WarmStart.at(point), objective.work
+    trajectory, work = WarmStart.at(point, problem.jacobian.solver(point)), objective.work
     loglik = uncertainty.log_likelihood
     free = uncertainty.estimated + sum(each.parameter_count for each in point.noise)
 
@@ -128,7 +139,7 @@ def result_of(
         local={names[j]: by_experiment[:, j] for j in local},
         local_stderr={names[j]: _local_errors(uncertainty, j, has_errors) for j in local},
         x0=copies(trajectory.x0),
-        x0_stderr=_each(setup, _initial_errors(uncertainty)),
+        x0_stderr=_each(setup, _initial_errors(uncertainty, converged)),
         sigma=reported_sigma(objective, point, point.noise),
         noise=[each.describe() for each in point.noise],
         ssr=point.ssr,
@@ -141,7 +152,10 @@ def result_of(
         success=converged,
         status=ending.status,
         message=_diagnosis.message(problem, point, ending, conclusion.iterate.progress.iterations),
-        warnings=_diagnosis.doubts(objective, point, combinations) + conclusion.misfits
+        warnings=_diagnosis.doubts(
+            objective, point, ending, [] if conclusion.is_worthless else combinations
+        )
+        + conclusion.misfits
         if converged
         else [],
         iterations=len(history) - 1,
@@ -157,10 +171,11 @@ def result_of(
         max_gap=point.max_gap,
         backend=work.backend,
         scheme=work.scheme(setup.options.scheme),
-        solver=problem.jacobian.solver(point),
+        solver=trajectory.solver,
         history=history,
         stats=statistics(objective, sum(map(len, trajectory.nodes)), point.rtol)
         | stats
+        | _accuracy(ending)
         | (widening(uncertainty) if converged else {}),
     )
     at_estimate = np.where(unknowns.of_parameter >= 0, by_experiment, setup.start)
@@ -210,6 +225,11 @@ def statistics(objective: Objective, intervals: int, rtol: float) -> dict[str, A
     }
 
 
+def _accuracy(ending: Ending) -> dict[str, float]:
+    shift, error_change = ending.effects or (math.nan, math.nan)
+    return {"integration_shift": shift, "stderr_change": error_change}
+
+
 def _each(setup: Setup, values: list[Any]) -> Any:
     """A field with a value for each experiment: a list if `data` was one."""
     return values[0] if setup.single else values
@@ -239,14 +259,15 @@ def _local_errors(uncertainty: Uncertainty, j: int, has_errors: bool) -> Array:
     return errors
 
 
-def _initial_errors(uncertainty: Uncertainty) -> list[Array]:
+def _initial_errors(uncertainty: Uncertainty, converged: bool) -> list[Array]:
     objective, found = uncertainty.problem.objective, []
     for shot, piece in zip(objective.shots, uncertainty.point.pieces, strict=True):
         errors, own = np.zeros(shot.size), objective.unknowns.of_state[shot.index]
         if len(own) and uncertainty.is_complete:
             errors[shot.free] = np.sqrt(uncertainty.of_unknowns(own).diagonal())
         elif len(own):
-            errors[shot.free] = np.nan
+            local = uncertainty.covariance.initial_errors(shot.index) if converged else None
+            errors[shot.free] = np.nan if local is None else local[shot.free]
         elif piece.inputs.x0_slopes is not None:
             errors[:] = uncertainty.covariance.errors_of(piece.inputs.x0_slopes, shot.variables)
         found.append(errors)

@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from msll_large import _checks
+from msll_large._typing import Mask
 from msll_large.linalg._vectors import dot, squared
-from msll_large.optimize._iterate import Ending
+from msll_large.optimize._iterate import Ending, ErrorEffects
+from msll_large.results._jumps import time_of_jump
 from msll_large.results._uncertainty import Uncertainty
 from msll_large.shooting._objective import Objective
 from msll_large.shooting._point import Point
@@ -23,6 +25,7 @@ _VISIBLE_GAP = 1e-6  # of a state's size
 _MEMBER_SHARE = 1e-3  # of an undetermined direction
 _LISTED_COMBINATIONS = 5
 _SWITCH_PROBE = 1e-3
+_LEAST_FREEDOM = 4  # of the data around their means, for a fit to be compared with those
 _CHANCE = 6.0  # standard deviations of a mean square
 # A correlation in time is judged from so many sample times, and pairs of neighbours, on; and only
 # in residuals over this share of the data, and this multiple of rtol.
@@ -126,7 +129,9 @@ def _in_words(combination: dict[str, float]) -> str:
     return f"changes of {_checks.listed(changes)} cancel"
 
 
-def doubts(objective: Objective, point: Point, undetermined: list[dict[str, float]]) -> list[str]:
+def doubts(
+    objective: Objective, point: Point, ending: Ending, undetermined: list[dict[str, float]]
+) -> list[str]:
     """Reasons not to take a converged fit at face value."""
     found = []
     if undetermined:
@@ -136,6 +141,12 @@ def doubts(objective: Objective, point: Point, undetermined: list[dict[str, floa
         found.append(
             f"The data do not determine everything: {'; '.join(ways)}. Those errors are "
             "infinite. Fix one of each group, give it a prior, or measure more."
+        )
+    if ending.effects is not None and _is_inaccurate(objective, point, ending.effects):
+        remedy = "Give a smaller rtol, or none" if objective.setup.rtol else "Try more intervals"
+        found.append(
+            f"The integration's error may shift the estimates by {ending.effects.shift:.2g} "
+            f"standard errors, and change those by {ending.effects.error_change:.0%}. {remedy}."
         )
     dynamics, searched = objective.engine.dynamics, objective.shots[0].searched
     p = objective.engine.extend(point.pieces[0].inputs.p)
@@ -147,7 +158,91 @@ def doubts(objective: Objective, point: Point, undetermined: list[dict[str, floa
                 "rhs switches at a time that depends on an estimated parameter. If rhs jumps "
                 "there, that parameter's estimate and error are not reliable: smooth the switch."
             )
+    if (time := time_of_jump(objective, point)) is not None:
+        found.append(
+            f"rhs jumps at a state's threshold, soon after t = {time:.4g}. The sensitivities do "
+            "not allow for that, so the estimates and errors are not reliable: smooth the jump."
+        )
     return found
+
+
+def _is_inaccurate(objective: Objective, point: Point, effects: ErrorEffects) -> bool:
+    """Where the data have next to no noise, standard errors are no measure to be held to."""
+    policy = objective.policy
+    excess = max(
+        effects.shift / policy.allowed_shift, effects.error_change / policy.allowed_error_change
+    )
+    # Under a given tolerance, the residuals may be the integration's error and nothing else.
+    is_ours = objective.setup.rtol is None or point.rtol < _LEAST_RESIDUAL / _INTEGRATION_ERROR
+    return excess > policy.warned_excess and (
+        not is_ours or _has_resolved_residuals(objective, point)
+    )
+
+
+def _has_resolved_residuals(objective: Objective, point: Point) -> bool:
+    level = sum(squared(shot.data.z) for shot in objective.shots)
+    return bool(point.ssr > max(_LEAST_RESIDUAL, _INTEGRATION_ERROR * point.rtol) ** 2 * level > 0)
+
+
+def unexplained_share(objective: Objective, point: Point) -> float:
+    """The sum of squares, as a share of what each output's mean would leave; 0 if that is none."""
+    misfit = spread = level = 0.0
+    for shot, errors in zip(objective.shots, point.errors, strict=True):
+        weights = point.noise.of(shot.index).weights(shot.index)
+        misfit += squared(weights * errors.values)
+        spread += squared(weights * shot.data.deviations)
+        level += squared(weights * shot.data.z)
+    return misfit / spread if spread > _LEAST_RESIDUAL**2 * level else 0.0
+
+
+def runaways(uncertainty: Uncertainty) -> Mask:
+    """The parameters that have lost their effect, far above their start or far under it."""
+    objective, u = uncertainty.problem.objective, uncertainty.point.u
+    lost, start = (
+        uncertainty.covariance.undetermined & ~objective.unknowns.is_state,
+        objective.start,
+    )
+    if not lost.any():
+        return lost
+    decades = np.where(
+        objective.unknowns.is_log, (u - start) / math.log(10), np.log10(np.abs(u / start))
+    )
+    return lost & (np.abs(decades) > objective.policy.runaway_decades)
+
+
+def is_worthless(uncertainty: Uncertainty) -> bool:
+    """Whether a fit is clearly worse than the data's mean, or is poor and has lost a parameter."""
+    objective, point = uncertainty.problem.objective, uncertainty.point
+    policy, share = objective.policy, unexplained_share(objective, point)
+    if not share > policy.poor_misfit:
+        return False
+    means = sum(len(np.unique(shot.data.output)) for shot in objective.shots)
+    if objective.data_count - means < _LEAST_FREEDOM:
+        return False
+    # Noise alone leaves more around the truth than around its own means.
+    is_worse = share > 1 + (means + _CHANCE * math.sqrt(2 * means)) / (objective.data_count - means)
+    is_within_sigma = (
+        not point.noise.learns_scale and point.squares < policy.misfit_ratio * objective.data_count
+    )
+    return not is_within_sigma and bool(
+        (is_worse and share > policy.worse_than_mean) or runaways(uncertainty).any()
+    )
+
+
+def worthlessness(uncertainty: Uncertainty) -> str:
+    objective, u = uncertainty.problem.objective, uncertainty.point.u
+    unknowns, share = objective.unknowns, unexplained_share(objective, uncertainty.point)
+    values, starts = unknowns.natural(u), unknowns.natural(objective.start)
+    ways = [
+        f"{unknowns.name(j)} from {starts[j]:.3g} to {values[j]:.3g}"
+        for j in np.flatnonzero(runaways(uncertainty))
+    ]
+    lost = f", and it has taken {_checks.listed(ways)}, where the effect is lost" if ways else ""
+    return (
+        f"This is no optimum worth having. Its sum of squares is {share:.2g} times that of the "
+        f"data's mean{lost}. It is a local optimum, or the model or its limits cannot follow the "
+        "data: check the units and sizes of p0 and x0, or try other starts."
+    )
 
 
 def misfits(objective: Objective, point: Point) -> list[str]:
@@ -181,6 +276,5 @@ def _correlation_in_time(objective: Objective, point: Point) -> float:
             product += dot(earlier, later)
             power += (squared(earlier) + squared(later)) / 2
             pairs += len(earlier)
-    level = sum(squared(shot.data.z) for shot in objective.shots)
-    resolved = point.ssr > max(_LEAST_RESIDUAL, _INTEGRATION_ERROR * point.rtol) ** 2 * level > 0
-    return product / power if pairs >= _LEAST_PAIRS and resolved and power else 0.0
+    can_tell = pairs >= _LEAST_PAIRS and power and _has_resolved_residuals(objective, point)
+    return product / power if can_tell else 0.0

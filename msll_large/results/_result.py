@@ -91,7 +91,7 @@ class FitResult:
 
     def _trajectory(self) -> WarmStart:
         x0, times, nodes = map(self._per_experiment, ("x0", "node_times", "nodes"))
-        return WarmStart(x0, times, nodes, self.stats["rtol"])
+        return WarmStart(x0, times, nodes, self.stats["rtol"], self.solver)
 
     @property
     def params(self) -> dict[str, Any]:

@@ -90,7 +90,7 @@ class Solution:
 
     def _evaluated(self, exactly: bool = False) -> tuple[ShootingProblem, Point]:
         """The problem and its point. With `exactly`, not one whose last step was only linear."""
-        if self._engine is None or self._engine.calls_python:
+        if self._engine is None or self._engine.calls_user_code:
             self.require_same_functions()
         if self._fitted is None or (exactly and self._fitted[1].extrapolated):
             warm = self.estimate.trajectory
@@ -155,7 +155,7 @@ class Solution:
             values = blocks[order, :, 0].reshape(shape)
             if quantile is None:
                 return values
-            variances = self.uncertainty().covariance.variances(e, blocks, times)
+            variances = self.uncertainty().covariance.variances(e, blocks, times, states)
         reach = quantile * np.sqrt(variances)[order].reshape(shape)
         return values - reach, values + reach
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from msll_large._interrupts import reraise_interrupt
 from msll_large._typing import Array, Mask
 from msll_large.integrate.flow import IntegrationError
 from msll_large.model._function import Function
@@ -81,6 +82,7 @@ def _linearize(
     try:
         values, by_x, by_p = function.linearize(0.0, x, inputs.p)
     except Exception as error:
+        reraise_interrupt(error)
         raise IntegrationError.raised_by(function.name, error) from error
 
     def gathered(through_states: Array) -> Array:

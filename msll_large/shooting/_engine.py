@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from msll_large._policy import Policy
+from msll_large._policy import policy_for
 from msll_large._typing import Array, Mask
-from msll_large.integrate.flow import Flow, Method, Work
+from msll_large.integrate.flow import Flow, Method, Work, evaluation_cost, state_kinds
 from msll_large.model._function import Function, guarded
 from msll_large.problem._inputs import Amount, Signal
 from msll_large.problem._setup import Setup
@@ -24,9 +24,9 @@ class Engine:
     their slopes and by the latest breakpoint, from which the functions get the value at time t.
     """
 
-    def __init__(self, setup: Setup, policy: Policy, t: float, x: Array, p: Array) -> None:
+    def __init__(self, setup: Setup, t: float, x: Array, p: Array) -> None:
         """The functions must be defined at (t, x, p)."""
-        self._setup, self._policy, model = setup, policy, setup.model
+        self._setup, model = setup, setup.model
         self._method = Method(setup.backend, setup.options.scheme, setup.threads)
         ramps = {
             setup.parameter_index(name, "conditions")
@@ -44,6 +44,8 @@ class Engine:
             self._driven(model.rhs), "rhs", self._point, self._extended_active,
             jac=model.jac and self._driven(model.jac), sparsity=model.sparsity,
         )  # fmt: skip
+        self.policy = policy_for(evaluation_cost(self.dynamics))
+        self.kinds = state_kinds(self.dynamics, self._point, setup.backend, self.policy)
         self._functions: dict[Hashable, Function] = {}
         self._flows: dict[tuple[Function | None, int], Flow] = {}
 
@@ -113,14 +115,14 @@ class Engine:
 
     def flow(self, observer: Function | None, columns: int) -> Flow:
         if (observer, columns) not in self._flows:
-            flow = Flow(self.dynamics, observer, columns, self._method, self._policy)
+            flow = Flow(self.dynamics, observer, columns, self._method, self.policy, self.kinds)
             self._flows[observer, columns] = flow
         return self._flows[observer, columns]
 
     @property
-    def calls_python(self) -> bool:
+    def calls_user_code(self) -> bool:
         """Whether some function is still called, and so would follow a change of its globals."""
-        return any(each.calls_python for each in (self.dynamics, *self._functions.values()))
+        return any(each.calls_user_code for each in (self.dynamics, *self._functions.values()))
 
     @property
     def work(self) -> Work:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msll_large._policy import policy_for
 from msll_large._typing import Array
 from msll_large.integrate.flow import Accuracy, Failure, Work, typical_sizes
 from msll_large.likelihood._noise import NoiseModel
@@ -55,8 +54,8 @@ class Objective:
             ]
         self.setup, self.unknowns = setup, Unknowns(setup)
         self.size = len(setup.model.states)
-        self.policy = policy_for(self.size)
-        self.engine = engine or Engine(setup, self.policy, experiments[0].t0, x0[0], parameters[0])
+        self.engine = engine or Engine(setup, experiments[0].t0, x0[0], parameters[0])
+        self.policy = self.engine.policy
         self.shots = [
             Shot(setup, self.engine, self.unknowns, e, data[e], parameters[e])
             for e in range(len(data))
@@ -76,6 +75,12 @@ class Objective:
             each.noise.kind != "normal" or np.size(each.sigma) == each.z.size
             for each in experiments
         )
+
+    @property
+    def has_operators(self) -> bool:
+        """Whether a Jacobian of the model or its outputs is known only by its products."""
+        functions = self.engine.dynamics, *(shot.observer for shot in self.shots)
+        return any(each.program.product for each in functions)
 
     def starting_from(self, u: Array) -> "Objective":
         moved = copy.copy(self)

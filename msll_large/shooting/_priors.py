@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from msll_large._interrupts import reraise_interrupt
 from msll_large._typing import Array, Indices
 from msll_large.integrate.flow import IntegrationError
 from msll_large.problem._setup import Setup
@@ -32,23 +33,35 @@ def stacked(parts: list[PriorRows]) -> PriorRows:
     return PriorRows(np.concatenate(residuals), sp.vstack(jacobians, format="csr"))
 
 
-def normal_rows(u: Array, held: Indices, residuals: Array, slopes: Array) -> PriorRows:
+def _normal_rows(u: Array, held: Indices, residuals: Array, slopes: Array) -> PriorRows:
     """One residual for each of the unknowns `held`."""
     arrays = slopes, held, np.arange(len(held) + 1)
     return PriorRows(residuals, sp.csr_array(arrays, shape=(len(held), len(u))))
 
 
+class NormalPrior:
+    """On the unknowns `held`, on the scale of the search."""
+
+    def __init__(self, held: Indices, mean: Array, deviation: Array) -> None:
+        self._held, self._mean, self._deviation = held, mean, deviation
+        self.count = len(held)
+
+    def __call__(self, u: Array) -> PriorRows:
+        residuals = (u[self._held] - self._mean) / self._deviation
+        return _normal_rows(u, self._held, residuals, 1 / self._deviation)
+
+
 def priors_of(setup: Setup, engine: Engine, unknowns: Unknowns) -> tuple[Prior, ...]:
     priors: list[Prior] = []
     if isinstance(setup.priors, tuple) or any(each.x0_prior for each in setup.experiments):
-        priors.append(_Normal(setup, unknowns))
+        priors.append(_NaturalNormal(setup, unknowns))
     if callable(setup.priors):
         priors.append(_Residuals(setup, engine, unknowns))
     return tuple(priors)
 
 
-class _Normal:
-    """From a dict `priors`, and each `x0_prior`."""
+class _NaturalNormal:
+    """From a dict `priors`, and each `x0_prior`, which are on the natural scale."""
 
     def __init__(self, setup: Setup, unknowns: Unknowns) -> None:
         self._unknowns = unknowns
@@ -67,7 +80,7 @@ class _Normal:
     def __call__(self, u: Array) -> PriorRows:
         held, unknowns = self._held, self._unknowns
         residuals = (unknowns.natural(u)[held] - self._mean) / self._deviation
-        return normal_rows(u, held, residuals, unknowns.slopes(u)[held] / self._deviation)
+        return _normal_rows(u, held, residuals, unknowns.slopes(u)[held] / self._deviation)
 
 
 class _Residuals:
@@ -87,6 +100,7 @@ class _Residuals:
         try:
             values, _, by_p = self._function.linearize(0.0, u[:0], p)
         except Exception as error:
+            reraise_interrupt(error)
             raise IntegrationError.raised_by("the function priors", error) from error
         if not np.isfinite(values.sum() + by_p.data.sum()):
             raise IntegrationError.because("the function priors is not finite")

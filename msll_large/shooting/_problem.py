@@ -1,5 +1,6 @@
 """Multiple shooting as a problem for `optimize`, whose `Problem` explains the methods."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -7,17 +8,18 @@ import numpy as np
 from msll_large._typing import Array
 from msll_large.integrate.flow import NO_TIMES, Accuracy, Failure, IntegrationError
 from msll_large.likelihood._errors import Errors
-from msll_large.optimize._interfaces import Precision, Step
+from msll_large.optimize._interfaces import ErrorLevel, Precision, Step
 from msll_large.optimize._settings import Settings
 from msll_large.shooting import _mesh, _scaling
 from msll_large.shooting._constraints import linearize_constraints
+from msll_large.shooting._local_errors import error_levels, finer_tolerances
 from msll_large.shooting._point import Point
-from msll_large.shooting._shot import Columns, Mesh, Piece
+from msll_large.shooting._reseeding import reseeded_nodes
+from msll_large.shooting._shot import Mesh, Piece
 from msll_large.shooting._sweeps import Job, Sweeper, sweep_here
 from msll_large.shooting.jacobian._base import Jacobian, Linearization
 
 _STEPS_PER_DIGIT = 1 / 3  # the power of the tolerance by which the number of steps may grow
-_NEGLIGIBLE_COLUMN = 1e-6  # of the largest
 
 
 class ShootingProblem:
@@ -156,7 +158,7 @@ class ShootingProblem:
     # Keeping the scales, the noise and the mesh up to date.
 
     def rescaled(self, point: Point) -> Point:
-        return _scaling.rescaled(self.objective, point, self.jacobian.evens_sizes)
+        return _scaling.rescaled(self.objective, point)
 
     def with_conditioning(self, point: Point) -> Point:
         """Once a record is found ill conditioned it stays so, lest the solver change to and fro."""
@@ -185,27 +187,44 @@ class ShootingProblem:
         """Split, on the present trajectory, the intervals in which errors grow too much."""
         if not isinstance(self.objective.setup.options.intervals, str):
             return point
-        meshes, nodes, changed = point.meshes, point.nodes, False
-        try:
-            for e, (shot, piece) in enumerate(zip(self.objective.shots, point.pieces, strict=True)):
-                chosen = self.jacobian.overgrown(point, e)
-                if len(chosen) and len(nodes[e]) < self._policy.nodes_per_sample * len(
-                    shot.data.times
-                ):
-                    old, new = piece.mesh.node_times, _mesh.midpoints(shot, piece.mesh, chosen)
-                    path = shot.sweep(
-                        self.jacobian.columns[e], piece.inputs, piece.nodes,
-                        shot.schedule(old, NO_TIMES, new), point.accuracy,
-                    )  # fmt: skip
-                    order = np.argsort(np.concatenate([old, new]))
-                    nodes[e] = np.vstack([piece.nodes, path.kept[:, :, 0]])[order]
-                    meshes[e] = shot.mesh(np.union1d(old, new))
-                    changed = True
-            return (
-                self.evaluate(point.u, meshes, nodes, point.accuracy, point) if changed else point
-            )
-        except IntegrationError:
+        meshes, changed = point.meshes, False
+        for e, (shot, mesh) in enumerate(zip(self.objective.shots, point.meshes, strict=True)):
+            chosen = self.jacobian.overgrown(point, e)
+            if len(chosen) and len(mesh.node_times) < self._policy.nodes_per_sample * len(
+                shot.data.times
+            ):
+                meshes[e] = shot.mesh(
+                    np.union1d(mesh.node_times, _mesh.midpoints(shot, mesh, chosen))
+                )
+                changed = True
+        if changed:
+            with contextlib.suppress(IntegrationError):
+                return self.remeshed(point, meshes)
+        return point
+
+    def remeshed(self, point: Point, meshes: list[Mesh]) -> Point:
+        """With other nodes on the same pieces of trajectory. Raises IntegrationError."""
+        nodes = []
+        for shot, columns, piece, mesh in zip(
+            self.objective.shots, self.jacobian.columns, point.pieces, meshes, strict=True
+        ):
+            schedule = shot.schedule(piece.mesh.node_times, NO_TIMES, mesh.node_times[1:])
+            later = shot.sweep(columns, piece.inputs, piece.nodes, schedule, point.accuracy).kept
+            nodes.append(np.vstack([piece.nodes[:1], later[:, :, 0]]))
+        return self.evaluate(point.u, meshes, nodes, point.accuracy, point)
+
+    def reseed(self, point: Point, turn: int) -> Point | None:
+        if (nodes := reseeded_nodes(self.objective, point, max(turn - 1, 0))) is None:
+            return None
+        if not turn:  # at first they may only need more iterations than the rest
             return point
+        u, unknowns = point.u.copy(), self.objective.unknowns
+        for shot, own in zip(self.objective.shots, unknowns.of_state, strict=True):
+            u[own] = nodes[shot.index][0, shot.free]
+        try:
+            return self.evaluate(unknowns.clip(u), point.meshes, nodes, point.accuracy, point)
+        except IntegrationError:
+            return None
 
     # Judging a point.
 
@@ -229,32 +248,25 @@ class ShootingProblem:
             gaps.max() <= mean * max(policy.widest_gap, joint) and gaps.sum() <= mean * gaps.size
         )
 
-    def derivatives_in_doubt(self, point: Point) -> bool:
-        """In a relaxation jump, sensitivities swell and shrink again by orders of magnitude, and
-        their errors stay.
-        """
-        checked = self.jacobian.uses_columns and not self._policy.is_large
-        return checked and any(piece.work.stiff_steps for piece in point.pieces)
+    def error_levels(self, point: Point) -> tuple[ErrorLevel, ErrorLevel]:
+        return error_levels(self._policy, point)
 
-    def derivatives_differ(self, coarse: Point, fine: Point) -> bool:
-        return any(map(self._columns_differ, self.jacobian.columns, coarse.pieces, fine.pieces))
+    def finer(self, point: Point, precision: Precision) -> Precision:
+        rtol, sensitivity_rtol = finer_tolerances(self._policy, point)
+        fineness = sensitivity_rtol / self.objective.accuracy(rtol).sensitivity_rtol
+        return precision._replace(rtol=rtol, fineness=min(fineness, precision.fineness))
 
-    def _columns_differ(self, columns: Columns, coarse: Piece, fine: Piece) -> bool:
-        first = max(1, columns.by_gaps.stop)
-        for pair in (coarse.errors.rows, fine.errors.rows), (coarse.ends[:-1], fine.ends[:-1]):
-            old, new = (each.reshape(-1, columns.width)[:, first:] for each in pair)
-            sizes = np.abs(new).max(axis=0, initial=0.0)
-            sizes += _NEGLIGIBLE_COLUMN * sizes.max(initial=0.0)
-            if (np.abs(new - old) > self._policy.sensitivity_agreement * sizes).any():
-                return True
-        return False
+    @property
+    def relaxes(self) -> bool:
+        """Whether a search starts with relaxed stages, if it has gaps."""
+        natural = self.objective.setup.options.damping == "natural"
+        return bool(self.jacobian.relaxation) and self.jacobian.starts_from_data and not natural
 
     def settings(self, first: Point) -> Settings:
         """For a search from this point."""
         objective, policy, jacobian = self.objective, self._policy, self.jacobian
         setup, unknowns = objective.setup, objective.unknowns
         natural = setup.options.damping == "natural"
-        relaxes = first.gap_count and not natural and jacobian.starts_from_data
         tightest = policy.tightest_rtol
         if setup.options.scheme == "ll2":
             tightest = policy.tightest_rtol_of_ll2
@@ -266,8 +278,9 @@ class ShootingProblem:
             bounds=unknowns.bounds,
             is_log=unknowns.is_log,
             is_signed=unknowns.is_linear_parameter,
-            relaxation=jacobian.relaxation if relaxes else (),
+            relaxation=jacobian.relaxation if first.gap_count and self.relaxes else (),
             final_gap_weights=setup.gap_weights,
+            verifies=True,
             natural=natural,
             tol=setup.tol or jacobian.default_tol(self._shared_tol(), first),
             max_iter=setup.max_iter,

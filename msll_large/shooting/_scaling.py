@@ -17,12 +17,9 @@ def unit_scaling(size: int) -> Scaling:
     return Scaling(np.ones(size), np.ones(size), 1.0)
 
 
-def rescaled(objective: Objective, point: Point, evened: bool) -> Point:
-    """With the scaling of its own trajectory and noise.
-
-    If `evened`, no state's size is far under the others' unless its values are too.
-    """
-    sizes = _state_sizes(objective, point, evened)
+def rescaled(objective: Objective, point: Point) -> Point:
+    """With the scaling of its own trajectory and noise."""
+    sizes = _state_sizes(objective, point)
     level = contrast = 0.0
     for e, (shot, piece) in enumerate(zip(objective.shots, point.pieces, strict=True)):
         data, weights = shot.data, point.noise.of(e).weights(e, piece.errors)
@@ -37,7 +34,7 @@ def rescaled(objective: Objective, point: Point, evened: bool) -> Point:
     )
 
 
-def _state_sizes(objective: Objective, point: Point, evened: bool) -> Array:
+def _state_sizes(objective: Objective, point: Point) -> Array:
     policy, known = objective.policy, objective.known_sizes
     states = np.concatenate(
         [part for piece in point.pieces for part in (piece.nodes, piece.ends[-1:, :, 0])]
@@ -45,13 +42,16 @@ def _state_sizes(objective: Objective, point: Point, evened: bool) -> Array:
     mean, square = states.sum(axis=0) / len(states), (states * states).sum(axis=0) / len(states)
     sizes = np.sqrt(np.maximum(square - mean * mean, policy.size_per_level**2 * square))
     sizes = np.maximum(sizes, policy.size_per_known_value * known)
-    if evened:
-        sizes = np.maximum(sizes, np.minimum(np.median(sizes), np.abs(states).max(axis=0)))
+    for piece in point.pieces:
+        if len(doses := piece.inputs.doses):  # they may come and go between two nodes
+            np.maximum.at(sizes, piece.mesh.dosed[1], policy.size_per_level * np.abs(doses))
+    if len(kinds := objective.engine.kinds):
+        of_kind = (np.bincount(kinds, sizes) / np.bincount(kinds))[kinds]
+        # The cells of a field are alike, also those that happen to vary little, or lie in a tail.
+        alike = policy.evenness * np.minimum(of_kind, np.abs(states).max(axis=0))
+        sizes = np.where(sizes > policy.size_in_kind * of_kind, np.maximum(sizes, alike), of_kind)
     typical = sizes.sum() / len(sizes) or 1.0
-    least = policy.negligible_size * typical
-    return np.where(
-        sizes > (least if policy.is_large else np.where(known, 0.0, least)), sizes, typical
-    )
+    return np.where(sizes > np.where(known, 0.0, policy.negligible_size * typical), sizes, typical)
 
 
 def local_sizes(policy: Policy, scaling: Scaling, piece: Piece) -> Array:
@@ -61,6 +61,8 @@ def local_sizes(policy: Policy, scaling: Scaling, piece: Piece) -> Array:
     ends = np.abs(piece.ends[:, :, 0])
     near = np.maximum(ends, np.abs(piece.nodes))
     np.maximum(near[:-1], ends[1:], out=near[:-1])
+    if len(piece.inputs.doses):  # a dose may come and go between two nodes
+        np.maximum.at(near, piece.mesh.dosed, np.abs(piece.inputs.doses))
     return np.minimum(near, scaling.state_sizes) + policy.least_local_size * scaling.state_sizes
 
 

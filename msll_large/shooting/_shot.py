@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from msll_large._checks import describe_exception
+from msll_large._interrupts import reraise_interrupt
 from msll_large._typing import Array, Indices
 from msll_large.integrate.flow import (
     FOLLOW,
@@ -14,6 +15,7 @@ from msll_large.integrate.flow import (
     Accuracy,
     Flow,
     IntegrationError,
+    LocalErrors,
     Path,
     Schedule,
     Task,
@@ -63,6 +65,7 @@ class Mesh(NamedTuple):
     end: float
     schedule: Schedule
     first_data: Indices  # of each interval, and then the number of data
+    dosed: tuple[Indices, Indices]  # for each of the doses: its interval and its state
 
     @property
     def edges(self) -> Array:
@@ -97,6 +100,7 @@ class Piece(NamedTuple):
     kept: Array  # at the constraints' times
     steps: Array  # see Path
     work: Work
+    local_errors: LocalErrors
 
 
 class Shot:
@@ -152,7 +156,8 @@ class Shot:
     def mesh(self, node_times: Array) -> Mesh:
         schedule = self.schedule(node_times, self.data.times, self.constraint_times)
         first_data = self.data.t.searchsorted(np.concatenate([node_times, [np.inf]]))
-        return Mesh(node_times, self.end, schedule, first_data)
+        dosed = node_times.searchsorted(self._dose_times, "right") - 1, self._dose_states
+        return Mesh(node_times, self.end, schedule, first_data, dosed)
 
     def schedule(self, node_times: Array, samples: Array, kept: Array) -> Schedule:
         """For a sweep that gives outputs at the times `samples`, and states at those `kept`."""
@@ -188,6 +193,7 @@ class Shot:
         except IntegrationError:
             raise
         except Exception as error:
+            reraise_interrupt(error)
             cause = f"x0 or a dose raised {describe_exception(error)}"
             raise IntegrationError.because(cause, time=self.experiment.t0) from error
         x0_slopes = None if x0_slopes is None else sp.csr_array(x0_slopes * slopes)
@@ -254,4 +260,15 @@ class Shot:
                 interval=mesh.schedule.interval(int(mesh.interval_at(time))),
             ) from None
         gaps = path.ends[:-1, :, 0] - nodes[1:]
-        return Piece(mesh, inputs, nodes, gaps, errors, path.ends, path.kept, path.steps, path.work)
+        return Piece(
+            mesh,
+            inputs,
+            nodes,
+            gaps,
+            errors,
+            path.ends,
+            path.kept,
+            path.steps,
+            path.work,
+            path.local_errors,
+        )

@@ -27,18 +27,19 @@ class WarmStart(NamedTuple):
     node_times: list[Array]
     nodes: list[Array]
     rtol: float
+    solver: str  # that which found them, as a result names it
 
     @classmethod
-    def at(cls, point: Point) -> "WarmStart":
+    def at(cls, point: Point, solver: str) -> "WarmStart":
         x0 = [piece.inputs.x0 for piece in point.pieces]
-        return cls(x0, point.node_times, point.nodes, point.rtol)
+        return cls(x0, point.node_times, point.nodes, point.rtol, solver)
 
 
 def resume(
     objective: Objective, u: Array, warm: WarmStart, sweeper: Sweeper = sweep_here
 ) -> tuple[ShootingProblem, Point]:
     """The problem with those nodes, evaluated at u. Raises IntegrationError."""
-    jacobian = choose_jacobian(objective, max(map(len, warm.node_times)))
+    jacobian = choose_jacobian(objective, max(map(len, warm.node_times)), warm.solver)
     problem = ShootingProblem(jacobian, sweeper)
     meshes = [shot.mesh(t) for shot, t in zip(objective.shots, warm.node_times, strict=True)]
     nodes = [each.copy() for each in warm.nodes]

@@ -175,3 +175,16 @@ def test_progress_is_shown_on_request_only(capsys):
     ms.fit(closure_model(), DATA[0], [1, 8], progress=True)
     shown = capsys.readouterr().err
     assert "multistart 2/2" in shown and "sum of squares" in shown
+
+
+@pytest.mark.parametrize("solver", ["auto", "matrix_free"])
+def test_the_intervals_of_one_experiment_are_shared_among_workers(executor, solver, monkeypatch):
+    sizes, divide = [], _executors.divide
+    monkeypatch.setattr(
+        _executors, "divide", lambda *given: sizes.append(len(parts := divide(*given))) or parts
+    )
+    problem, options = (closure_model(), DATA[0], [1, 8]), {"solver": solver, "intervals": 5}
+    serial, shared = ms.fit(*problem, **options), ms.fit(*problem, executor=executor, **options)
+    assert max(sizes) > 1
+    assert_same_fits([shared], [serial])
+    assert shared.stats["steps"] == serial.stats["steps"]

@@ -42,6 +42,7 @@ def test_effects_of_a_parameter_in_log_are_log_normal(theoph):
     data, nlme = theoph
     model = ms.Model(lambda t, x, p: absorption(t, x, *p), 2, ["ke", "ka", "cl"], observe=[1])
     result = ms.fit_mixed(model, data, [0.1, 1, 0.05], ["ka", "cl"], log=["ka", "cl"])
+    assert result.success
     np.testing.assert_allclose(np.log(result.p), nlme["fixed"], atol=0.003)
     np.testing.assert_allclose(result.random_sd, nlme["sd"][1:], atol=0.003)
     np.testing.assert_allclose(result.subjects[:, 1:], result.p[1:] * np.exp(result.random_effects))

@@ -227,3 +227,8 @@ def test_lyapunov_exponents_of_a_linear_system_are_its_rates(rates, count):
     model = ms.Model(lambda t, x, p: rates * x, len(rates), 0)
     found = ms.lyapunov(model, np.ones(len(rates)), [], 40, count=count, transient=30)
     assert found == pytest.approx(rates[:3], abs=1e-3)
+
+
+def test_simulate_reads_a_labelled_start_by_name():
+    model = ms.Model(lambda t, x, p: -p[0] * x, ["a", "b"], ["k"])
+    np.testing.assert_allclose(ms.simulate(model, [0], {"b": 2.0, "a": 1.0}, [1.0]).x, [[1, 2]])

@@ -189,7 +189,7 @@ def test_theoph_as_a_dosing_table_gives_the_figures_of_nlme(read, data_dir):
 
     model = ms.Model(rhs, ["gut", "C"], ["ke", "ka", "cl"], observe="C")
     data = read("\n".join(lines), model, doses={"gut": "AMT"}, x0=[0, 0])
-    result = ms.fit_mixed(model, data, [0.1, 1, 0.05], ["ka", "cl"], log=["ka", "cl"], intervals=1)
+    result = ms.fit_mixed(model, data, [0.1, 1, 0.05], ["ka", "cl"], log=["ka", "cl"])
     references = json.loads((data_dir / "classic/reference.json").read_text())
     nlme = references["theoph"]["published_nlme"]["diagonal"]
     assert result.success

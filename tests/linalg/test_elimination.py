@@ -13,6 +13,8 @@ from msll_large.linalg._sparse import SparseElimination, assemble
 
 #: States, parameters, free initial states, and the number of data in each interval.
 SHAPES = [(1, 1, 1, [3]), (3, 2, 3, [4, 0, 7, 2]), (5, 3, 0, [0, 6, 1, 0]), (11, 0, 4, [5] * 7)]
+# Both sides of the size from which LAPACK and BLAS do the work.
+SHAPES += [(63, 2, 2, [30, 0, 70]), (64, 2, 64, [80, 0, 30, 70]), (70, 0, 3, [9, 1])]
 
 
 def random_blocks(size, params, free, counts, growth=1.0):

@@ -15,6 +15,7 @@ from core_models import (
     opaque,
     scipy_fit,
 )
+from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
 import msll_large as ms
@@ -219,10 +220,7 @@ def test_a_scalar_rhs(rhs):
     assert_matches_scipy(ms.Model(rhs, 1, 2), [1.0], TRACED)
 
 
-UNSEEN_JUMP = pytest.mark.xfail(reason="a documented limit: a jump in opaque code is not seen")
-
-
-@pytest.mark.parametrize("hide", [False, pytest.param(True, marks=UNSEEN_JUMP)])
+@pytest.mark.parametrize("hide", [False, True])
 def test_a_switch_of_state_at_which_the_rhs_jumps_is_right_or_says_so(hide):
     """x' = -a above 1/2 and -b below it. The time of the switch moves with a and x0."""
 
@@ -241,8 +239,29 @@ def test_a_switch_of_state_at_which_the_rhs_jumps_is_right_or_says_so(hide):
     reference = scipy_fit(lambda p: curve(p) - z, [1.1, 0.1])
     is_right = np.allclose(result.p, reference.estimate, rtol=0, atol=0.1 * reference.stderr)
     is_right &= np.allclose(result.stderr, reference.stderr, rtol=0.01)
-    names_the_jump = "jumps at a state's threshold" in result.message
-    assert is_right if result.success else names_the_jump
+    names_the_jump = "jumps at a state's threshold" in " ".join([result.message, *result.warnings])
+    assert (result.success and is_right) or names_the_jump
+
+
+@pytest.mark.parametrize("hide", [False, True])
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda x: np.where(x > 0.5, x, 0.25 + 0.5 * x),
+        lambda x: np.where(x > 0, 0.6 + 0.4 * np.tanh(300 * (x - 0.5)), 0.2),
+    ],
+    ids=["kink", "steep"],
+)
+def test_a_continuous_rhs_is_not_said_to_jump(rate, hide):
+    def rhs(t, x, p):
+        return -p[0] * rate(x)
+
+    t = np.linspace(0, 2, 30)
+    z = noisy(solve_ivp(rhs, (0, 2), [1.0], t_eval=t, args=([0.8],), rtol=1e-9).y[0], 0.005)
+    result = ms.fit(
+        ms.Model(opaque(rhs) if hide else rhs, 1, 1), ms.Experiment(t, z, x0=[1]), [0.7]
+    )
+    assert result.success and not result.warnings
 
 
 @pytest.mark.parametrize("hide", [False, True])

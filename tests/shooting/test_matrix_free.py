@@ -124,7 +124,7 @@ def test_sweeps_are_the_jacobian_and_its_transpose(diffusivity, scheme, memory, 
             model, data, truth[:3],
             solver="matrix_free", intervals=1, scheme=scheme, tol=1e-9, **options,
         )  # fmt: skip
-    system = result._solution.uncertainty().covariance._linearization._products
+    system = result._solution.uncertainty().covariance._linearization._solver.products
     direction = truth * random.standard_normal(len(truth))
     change = system.forward(direction)[0]
     expected = (outputs(truth + 1e-4 * direction) - outputs(truth - 1e-4 * direction)) / 2e-4

@@ -12,7 +12,7 @@ least-squares iteration needs.
 
 import numpy as np
 
-from msll_large._native.jit import inlined, subroutine
+from msll_large._native.jit import subroutine
 from msll_large._native.runs import add_scaled, copy, set_scaled, set_zero
 from msll_large._typing import Array, Indices
 from msll_large.expm import _action
@@ -77,7 +77,7 @@ def mild_adjoint(
             add_transposed(B, point, 1.0, load, p)
 
 
-@inlined
+@subroutine
 def _phi(action: Action, h: float, source: Array, terms: Terms, main: bool, out: Array) -> bool:
     """h times the terms; their outputs fill `out` one after the other."""
     tolerance = _TOLERANCE if main else _REMAINDER_TOLERANCE

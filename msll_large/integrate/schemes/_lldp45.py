@@ -93,7 +93,10 @@ def dense_output(stepper: Stepper, action: Action, back: float, out: Array) -> N
         for i in range(4):
             weight = (rise - 1.0) * _MATRIX[5, 1 + i] + bulge * _BULGE[i]
             rest += weight * load(work, (STAGES + 1 + i) * rows + row)
-        linear = integral_again(action, share, row, rows) - load(work, _WHOLE_LINEAR * rows + row)
+        unit = load(stepper.units, row) if stepper.clock.has_units else 1.0
+        linear = unit * integral_again(action, share, row, rows) - load(
+            work, _WHOLE_LINEAR * rows + row
+        )
         store(out, row, load(work, Z * rows + row) + (linear + h * rest))
 
 

@@ -36,6 +36,8 @@ WHOLE_AND_HALF = term_table((0, 1.0, 1, 1, 1), (1, 0.5, 1, 0.5, 0.5))
 _WHOLE_DRIFT = term_table((0, 1.0, 2, 1, 0))
 _WHOLE_AND_HALF_DRIFT = term_table((0, 1.0, 2, 1, 0), (1, 0.5, 2, 0.25, 0))
 _LL2_ERROR = term_table((0, 1.0, 3, 2, 0))
+# As attributes of a module, numba would take them for another type, and compile `phi` again.
+_OF_MIDDLE, _OF_LAST = _exprb43.OF_MIDDLE, _exprb43.OF_LAST
 
 #: The blocks that hold the linear part over the whole step, and over its first half.
 WHOLE_LINEAR, HALF_LINEAR = PHI, PHI + 1
@@ -117,13 +119,13 @@ def exprb43_step(stepper: Stepper, action: Action, h: float) -> bool:
     drift = _linear_part(stepper, action, h, WHOLE_AND_HALF, _WHOLE_AND_HALF_DRIFT)
     if drift == _FAILED or not _stage(stepper, action, h, 0.5, block(work, HALF_LINEAR), drift):
         return False
-    if not phi(stepper, action, h, rest, _exprb43.OF_MIDDLE, _FROM_MIDDLE):
+    if not phi(stepper, action, h, rest, _OF_MIDDLE, _FROM_MIDDLE):
         return False
     increment = block(work, _FROM_MIDDLE + 2)
     add_scaled(increment, increment, 1.0, linear)
     if not _stage(stepper, action, h, 1.0, increment, drift):
         return False
-    if not phi(stepper, action, h, rest, _exprb43.OF_LAST, _FROM_LAST):
+    if not phi(stepper, action, h, rest, _OF_LAST, _FROM_LAST):
         return False
 
     start, after, error = block(work, Z), block(work, NEXT), block(work, ERROR)

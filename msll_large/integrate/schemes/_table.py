@@ -7,6 +7,7 @@ from msll_large._typing import Array
 from msll_large.expm._action import Action
 from msll_large.integrate._stepper import NEXT, F, Stepper, Z, block, phi
 from msll_large.integrate.schemes import _lldp45, _rosenbrock
+from msll_large.integrate.schemes._rosenbrock import HALF
 
 LL2, LLDP45, EXPRB43, AUTO = range(4)
 SCHEMES = {"auto": AUTO, "ll2": LL2, "lldp45": LLDP45, "exprb43": EXPRB43}
@@ -47,7 +48,7 @@ def middle_and_end(scheme: int, stepper: Stepper, action: Action, h: float, out:
     """The states at the middle and at the end of the step just taken, one after the other."""
     work, size, half = stepper.work, stepper.size, _rosenbrock.HALF_LINEAR
     if not PROPERTIES[scheme].leaves_half and not phi(
-        stepper, action, h, block(work, F), _rosenbrock.HALF, half
+        stepper, action, h, block(work, F), HALF, half
     ):
         return False
     for i in range(size):

@@ -32,8 +32,11 @@ class Covariance(Protocol):
     def errors_of(self, slopes: sp.csr_array, indices: Indices) -> Array:
         """The standard errors of quantities with these slopes by those unknowns."""
 
-    def variances(self, e: int, blocks: Array, times: Array) -> Array:
-        """The variance of each entry of `blocks`, swept in experiment e at the sorted `times`."""
+    def initial_errors(self, e: int) -> Array | None:
+        """Of all of experiment e's x0, if there is no `factor` but they are cheap to find."""
+
+    def variances(self, e: int, blocks: Array, times: Array, of_states: bool) -> Array:
+        """Of the outputs or the states at the sorted `times`, of which `blocks` is a sweep."""
 
 
 class Linearization(_interfaces.Linearization, Protocol):
@@ -49,12 +52,8 @@ class Jacobian(ABC):
 
     #: Whether a sweep that simulates the nodes gives the derivatives too.
     simulation_is_free = False
-    #: Whether a search that ends badly is worth repeating from other nodes.
+    #: Whether a search that ends badly is worth repeating from other starts.
     repays_retries = False
-    #: Whether the states' sizes are to be evened out; see `rescaled`.
-    evens_sizes = False
-    #: Whether the step is computed from the columns of a sweep, and so is as accurate as they are.
-    uses_columns = True
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
@@ -80,6 +79,11 @@ class Jacobian(ABC):
     @property
     def starts_from_data(self) -> bool:
         """A few sensors on a large field cannot place its nodes; a simulation then does better."""
+        return self.nodes_are_known
+
+    @property
+    def nodes_are_known(self) -> bool:
+        """Whether the data or a guess say roughly where the states are."""
         return self._is_guessed or self._is_well_measured
 
     @property

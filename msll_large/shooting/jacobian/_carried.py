@@ -22,6 +22,7 @@ GAPS, VARIABLES = 1, slice(2, None)
 
 class CarriedJacobian(Jacobian):
     simulation_is_free = True
+    repays_retries = True
 
     def _columns_of(self, shot: Shot) -> Columns:
         first, count = VARIABLES.start, len(shot.searched)

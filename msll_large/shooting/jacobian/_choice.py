@@ -1,6 +1,6 @@
 """The one place that chooses a form of the Jacobian, and checks that it fits in memory."""
 
-from msll_large._memory import require_memory
+from msll_large._memory import require_memory, usable_memory
 from msll_large.problem._setup import Intervals
 from msll_large.shooting._mesh import interval_count, is_single
 from msll_large.shooting._objective import Objective
@@ -14,16 +14,19 @@ from msll_large.shooting.jacobian._transfer import TransferJacobian
 _WORKING_BLOCKS, _BLOCKS_PER_INTERVAL, _ROWS_PER_DATUM = 60, 5, 3
 
 
-def choose_jacobian(objective: Objective, intervals: Intervals) -> Jacobian:
+def choose_jacobian(objective: Objective, intervals: Intervals, earlier: str = "auto") -> Jacobian:
+    """The cheapest that is likely to do. `earlier` is the solver that a like fit has ended with."""
     setup, policy, size = objective.setup, objective.policy, objective.size
     solver, single = setup.options.solver, is_single(intervals)
+    if solver == "auto" and earlier != "condensed":
+        solver = earlier
     variables = max(len(shot.variables) for shot in objective.shots)
     free_states = max(len(shot.free) for shot in objective.shots)
     jumps = setup.model_error is not None and not single
     many = variables > policy.carried_columns and size * variables > policy.small_block
     too_wide = many or (jumps and size > policy.jumping_transfer_states)
     if solver == "matrix_free" or (solver == "auto" and too_wide and not setup.constraints):
-        return MatrixFreeJacobian(objective)
+        return MatrixFreeJacobian(objective, always_relaxes=False)
 
     nearly_carried = size < 2 * free_states < 2 * policy.carried_columns
     affordable = (size <= policy.transfer_states or nearly_carried) and not single
@@ -37,6 +40,26 @@ def choose_jacobian(objective: Objective, intervals: Intervals) -> Jacobian:
     return CarriedJacobian(objective)
 
 
+def stronger_jacobian(tried: Jacobian, intervals: Intervals) -> Jacobian | None:
+    """The next cheapest that converges from further away, if there is one and it is affordable."""
+    objective, setup, policy = tried.objective, tried.objective.setup, tried.objective.policy
+    if is_single(intervals) or isinstance(tried, TransferJacobian):
+        return None
+    has_relaxed = isinstance(tried, MatrixFreeJacobian) and tried.starts_from_data
+    if setup.options.solver != "auto":
+        can_relax = setup.options.solver == "matrix_free" and tried.nodes_are_known
+        return MatrixFreeJacobian(objective) if can_relax and not has_relaxed else None
+    may_iterate = tried.nodes_are_known and not (
+        has_relaxed or objective.has_operators or setup.constraints
+    )
+    if may_iterate and objective.size > policy.stronger_transfer_states[0]:
+        return MatrixFreeJacobian(objective)
+    variables = max(len(shot.variables) for shot in objective.shots)
+    fits = _bytes(objective, intervals, 2 + variables + objective.size, False) < usable_memory()
+    limit = policy.stronger_transfer_states[2 if tried.nodes_are_known else 1]
+    return TransferJacobian(objective) if fits and objective.size <= limit else None
+
+
 def explicit_jacobian(objective: Objective) -> Jacobian:
     """For single shooting, whatever `solver=` says: a column for each of the variables."""
     return CarriedJacobian(objective)
@@ -45,11 +68,13 @@ def explicit_jacobian(objective: Objective) -> Jacobian:
 def _require_memory(
     objective: Objective, intervals: Intervals, columns: int, simulated: bool, alternative: str
 ) -> None:
-    policy, size = objective.policy, objective.size
-    count = sum(interval_count(policy, shot, intervals, simulated) for shot in objective.shots)
-    rows = (
-        size * (_WORKING_BLOCKS + _BLOCKS_PER_INTERVAL * count)
-        + _ROWS_PER_DATUM * objective.data_count
+    choice = f"solver={objective.setup.options.solver!r} with {objective.size} states"
+    require_memory(_bytes(objective, intervals, columns, simulated), choice, alternative)
+
+
+def _bytes(objective: Objective, intervals: Intervals, columns: int, simulated: bool) -> float:
+    count = sum(
+        interval_count(objective.policy, shot, intervals, simulated) for shot in objective.shots
     )
-    choice = f"solver={objective.setup.options.solver!r} with {size} states"
-    require_memory(8.0 * rows * columns, choice, alternative)
+    blocks = _WORKING_BLOCKS + _BLOCKS_PER_INTERVAL * count
+    return 8.0 * columns * (objective.size * blocks + _ROWS_PER_DATUM * objective.data_count)

@@ -49,7 +49,7 @@ class ReducedConstraints:
         """For each constraint, the violation that is as hard to mend as one error in the data."""
         stiffness = np.ones(self.rows.shape[1] - 1)
         stiffness[: len(scales)] = np.clip(self._norms, 1 / scales, self._max_effect / scales)
-        units = np.linalg.norm(self.rows[:, 1:] / stiffness, axis=1)
+        units = np.hypot.reduce(self.rows[:, 1:] / stiffness, axis=1, initial=0.0)
         return np.where(units > 0, units, 1.0)
 
     def split(self, w: Array) -> list[Array]:
@@ -111,6 +111,8 @@ def _solve(
 ) -> tuple[Array, Array, Indices]:
     """The solution, the rows' multipliers, and which rows are active."""
     count = room.shape[1]
+    if not (np.isfinite(rows).all() and np.isfinite(triangle).all()):
+        raise np.linalg.LinAlgError("the linearised problem is not finite")
     if rows.shape[1] == 1:  # lsei wants an unknown, even if there is none
         rows = np.pad(rows, ((0, 0), (0, 1)))
     width = rows.shape[1] - 1

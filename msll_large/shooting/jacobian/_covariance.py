@@ -70,7 +70,10 @@ class DenseCovariance:
         errors = np.linalg.norm(slopes @ self._factor[indices], axis=1)
         return np.where(abs(slopes) @ self.undetermined[indices] > 0, np.inf, errors)
 
-    def variances(self, e: int, blocks: Array, times: Array) -> Array:
+    def initial_errors(self, e: int) -> None:
+        return None
+
+    def variances(self, e: int, blocks: Array, times: Array, of_states: bool) -> Array:
         reduction, own = self._reductions[e], self._variables[e]
         slopes = reduction.by_variables(blocks, times)
         moves, from_nodes = slopes @ self._factor[own], np.zeros(len(slopes))

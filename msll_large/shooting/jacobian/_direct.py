@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from msll_large._typing import Array, Indices, Mask
+from msll_large.linalg._block_qr import stacked_triangle
 from msll_large.linalg._trust import TrustProblem
 from msll_large.linalg._vectors import dot, squared
 from msll_large.optimize._interfaces import Step
@@ -14,6 +15,18 @@ from msll_large.shooting._point import Point
 from msll_large.shooting.jacobian._constrained import ReducedConstraints, solve_constrained
 from msll_large.shooting.jacobian._covariance import DenseCovariance
 from msll_large.shooting.jacobian._reduction import Reduction
+
+_LAPACK_PAYS = 32  # columns
+
+
+def _compressed(matrix: Array) -> Array:
+    """A tall matrix as its triangle, which has the same least-squares problem."""
+    count, width = matrix.shape
+    if width < _LAPACK_PAYS or count < 2 * width:
+        return matrix
+    # The residuals go last, so that the triangle of the other columns is theirs alone.
+    triangle = stacked_triangle(np.zeros((width, width), order="F"), np.roll(matrix, -1, axis=1))
+    return np.ascontiguousarray(np.roll(triangle, 1, axis=1))
 
 
 class DirectLinearization:
@@ -35,7 +48,7 @@ class DirectLinearization:
     def _grouped_rows(self) -> tuple[Array, Indices]:
         """The experiments' rows and the priors', as TrustProblem takes them."""
         unknowns, prior = self._objective.unknowns, self._point.prior
-        parts = [each.elimination.matrix for each in self._reductions]
+        parts = [_compressed(each.elimination.matrix) for each in self._reductions]
         if len(parts) == 1 and prior is None:
             return parts[0], np.array([0, len(parts[0]), len(parts[0])])
         count = sum(map(len, parts))
@@ -91,6 +104,9 @@ class DirectLinearization:
             slope += dot(prior.residuals, change)
             curvature += squared(change)
         return all_moves, slope, curvature
+
+    def error_bars(self, damping: Array) -> Array:
+        return np.sqrt(self._reduced.variances(damping))
 
     def constraint_units(self, scales: Array) -> Array:
         assert self._constraints is not None

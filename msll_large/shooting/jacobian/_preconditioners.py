@@ -42,9 +42,6 @@ class Diagonal:
         )
         kinds = np.full(len(sizes), _NODE)
         kinds[: len(point.u)] = np.where(objective.unknowns.is_state, _INITIAL_STATE, _PARAMETER)
-        if objective.policy.is_large:  # the states of a field are alike, whatever their ranges
-            states = kinds != _PARAMETER
-            sizes[states] = np.maximum(sizes[states], np.median(point.node_sizes))
         for kind, least in (_PARAMETER, _POOLED), (_INITIAL_STATE, 0), (_NODE, 0):
             alike = kinds == kind
             if alike.sum() > least:
@@ -93,7 +90,7 @@ class Chain:
         unknowns = objective.unknowns
         count, others = int(unknowns.is_state.sum()), np.flatnonzero(~unknowns.is_state)
         too_few = count < _LEAST_FREE_SHARE * objective.size
-        if not objective.policy.is_large or too_few or len(others) > _MAX_OFF_CHAIN:
+        if too_few or len(others) > _MAX_OFF_CHAIN or objective.has_operators:
             return None
         states, band = banded_order(graph_of(jacobian_matrix(objective.engine.dynamics.program)))
         if band > _MAX_CHAIN_BAND:

@@ -38,13 +38,20 @@ class Products:
         #: How many node values each experiment has among the columns.
         self.node_counts = [0 if self._joined else piece.gaps.size for piece in point.pieces]
         self.width = self._count + sum(self.node_counts)
-        parts = []
+        parts, is_gap = [], []
         for piece, rows in zip(point.pieces, point.rows, strict=True):
             parts.append(rows.residuals)
+            is_gap.append(False)
             if gap_weights is not None:
                 parts.append((piece.gaps * gap_weights).ravel())
-        self._splits = np.cumsum([len(part) for part in parts])[:-1]
-        self.residuals = np.concatenate(parts)
+                is_gap.append(True)
+        lengths = [len(part) for part in parts]
+        self._splits = np.cumsum(lengths)[:-1]
+        self.residuals, self.is_gap = np.concatenate(parts), np.repeat(is_gap, lengths)
+
+    def sample_weights(self) -> list[Array]:
+        """For each experiment, how much each sample moves the residuals."""
+        return [np.sqrt(each.power(2).sum(axis=0)) for each in self._sample_maps]
 
     def forward(
         self, x: Array, closing: bool = False, thread: int | None = None
