@@ -1,4 +1,4 @@
-"""Default fits of large chaotic systems under exact continuity. Each is a process of its own."""
+"""Default fits of large chaotic systems under exact continuity, each on one thread."""
 
 import argparse
 import dataclasses
@@ -30,15 +30,15 @@ CASES = {
 }
 
 
-def measure(name: str, threads: int) -> str:
+def measure(name: str) -> str:
     make, options, seeds = CASES[name]
     ours.fit(lorenz96(260, 0.4))  # loads the kernels
     found, gap, seconds = 0, 0.0, 0.0
     for seed in range(seeds):
         w = make(seed)
-        started = time.perf_counter()
-        result = ours.fit(w, threads=threads, **options)
-        seconds += (time.perf_counter() - started) / seeds
+        started = time.process_time()
+        result = ours.fit(w, threads=1, **options)
+        seconds += (time.process_time() - started) / seeds
         found, gap = found + ours.finds_truth(result, w), max(gap, result.max_gap)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
     cells = name, f"{found} of {seeds}", result.solver, f"{gap:.0e}", f"{seconds:.1f} s"
@@ -48,13 +48,12 @@ def measure(name: str, threads: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
-    parser.add_argument("--threads", type=int, default=1)
     settings = parser.parse_args()
-    print("| case | finds the truth | last solver | largest gap | time | memory |")
+    print("| case | finds the truth | last solver | largest gap | CPU time | memory |")
     print("|---|---|---|---|---|---|", flush=True)
     for name in settings.cases:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            print(pool.submit(measure, name, settings.threads).result(), flush=True)
+            print(pool.submit(measure, name).result(), flush=True)
 
 
 if __name__ == "__main__":

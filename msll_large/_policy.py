@@ -256,7 +256,7 @@ class Policy:
     #: The matrix-free solver turns to patches where errors in unknown initial states grow by the
     #: first factor, or gaps have the second weight; if there are no more parameters than the
     #: third number [chaos].
-    patch_amplification: float = 100.0
+    patch_amplification: float = 1000.0
     patch_weight: float = 3000.0
     bordering_parameters: int = 24
 

@@ -235,6 +235,11 @@ class Flow:
         )
 
     @property
+    def _calls_python(self) -> bool:
+        plug_in = self._workers[0].space.callback
+        return self.dynamics.calls_python or self.observer.calls_python or plug_in is not None
+
+    @property
     def work(self) -> Work:
         """Of all its runs, the failed ones included."""
         self._spent = [Work.total(self._spent)]
@@ -314,8 +319,7 @@ class Flow:
     def _divide(self, schedule: Schedule, task: Task, intervals: range) -> list[range]:
         """Among as many threads as they are worth. Python callbacks would hold the GIL."""
         space = self._workers[0].space
-        calls_python = self.dynamics.calls_python or self.observer.calls_python or space.callback
-        if task.mode != SEPARATE or self.method.threads == 1 or calls_python:
+        if task.mode != SEPARATE or self.method.threads == 1 or self._calls_python:
             return [intervals]
         entries = len(space.action.matrix.values) + 4 * self.dynamics.states + 30
         step = 20 * entries * (padded(self._columns) // LANES)
@@ -346,6 +350,8 @@ class Flow:
     def _has_succeeded(self, schedule: Schedule, shares: list[_Share]) -> bool:
         """False if the sweep is to be run again. Raises if it has failed for good."""
         failed = [i for i, each in enumerate(shares) if each.status != _controller.DONE]
+        if not (failed or self._calls_python):
+            return True
         worker = self._workers[failed[0] if failed else 0]
         if failed and shares[failed[0]].status == _controller.WANTS_FACTOR:
             worker.space.consider_factor()

@@ -124,13 +124,17 @@ class MatrixFreeJacobian(Jacobian):
         self, point: Point, products: Products, regularisation: Regularisation
     ) -> Patches:
         if self._patches is None or not self._patches.suit(point, regularisation):
-            if self._patches is not None:
-                self._patches.release()  # its memory is needed for the next
+            self._release_patches()
             self._patches = Patches(
                 self.objective, point, self._localities, self._recorded_at(point),
                 products.sample_weights(), regularisation,
             )  # fmt: skip
         return self._patches
+
+    def _release_patches(self) -> None:
+        """Their memory is needed for the next."""
+        if self._patches is not None:
+            self._patches.release()
 
     def _patches_for_variances(
         self,
@@ -150,6 +154,7 @@ class MatrixFreeJacobian(Jacobian):
         wide = list(map(widened, self._localities, self.objective.shots, point.pieces))
         if not all(wide):
             return None
+        self._release_patches()
         normal = sp.csr_array(prior.T @ prior)
         regularisation = Regularisation.of(self.objective, point, stiffness, normal, gap_weights)
         return Patches(

@@ -74,7 +74,8 @@ class Patches:
         self.solvers = []
 
     def suit(self, point: Point, regularisation: "Regularisation") -> bool:
-        if [each.shape for each in point.nodes] != [each.shape for each in self._nodes]:
+        shapes = [each.shape for each in self._nodes]
+        if not self.solvers or [each.shape for each in point.nodes] != shapes:
             return False
         moves = np.concatenate(point.nodes) - np.concatenate(self._nodes)
         is_near = np.mean(np.square(moves / point.node_sizes)) < _STALE_MOVE**2
