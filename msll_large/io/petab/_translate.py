@@ -67,7 +67,7 @@ class Translation:
                 group, measurement = self._read_measurement(index, row)
             groups.setdefault(group, []).append(measurement)
         _check_names(files, ids, design, listed)
-        self._outputs = outputs = Outputs(graph, self._observables, list(groups.values()))
+        self._outputs = outputs = Outputs(graph, list(groups.values()))
         self._sigma = Formulas(graph, [each.sigma for each in outputs.examples])
         self.model = Model(
             Formulas(graph, rates),
@@ -94,7 +94,7 @@ class Translation:
             raise ValueError(f"{name!r} depends on time itself, so it has no steady state")
         return (
             _Group(self._design.key(row), is_log, at_rest),
-            Measurement(index, 0.0 if at_rest else time, measured, name, filling, value, sigma),
+            Measurement(index, 0.0 if at_rest else time, measured, name, value, sigma),
         )
 
     def _course(self, group: _Group, measurements: list[Measurement]) -> Course:
@@ -152,7 +152,7 @@ class Translation:
             x0=course.x0,
             sigma=self._sigma if series.sigmas is None else table(series.sigmas),
             noise="lognormal" if group.is_log else "normal",
-            conditions={**course.conditions, **series.conditions},
+            conditions=course.conditions,
             doses=course.doses,
             name=f"{course.name}, log" if group.is_log else course.name,
         )
