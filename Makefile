@@ -25,7 +25,7 @@ test: $(VENV)-test/ready
 	OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m pytest -n 2 $(ARGS)
 
 # A slice that passes through every layer, on the oldest versions that pyproject.toml allows.
-OLDEST_TESTS ?= tests/fitting/test_fit.py tests/likelihood tests/results tests/model/test_rhs_styles.py
+OLDEST_TESTS ?= tests/fitting/test_fit.py tests/likelihoods tests/results tests/model/test_rhs_styles.py
 test-oldest: $(VENV)-oldest/ready
 	OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m pytest $(OLDEST_TESTS) $(ARGS)
 

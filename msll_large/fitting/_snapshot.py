@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from msll_large._policy import Policy
 from msll_large._typing import Array
-from msll_large.likelihood._base import NoiseParameters
-from msll_large.likelihood._noise import NoiseModel
+from msll_large.likelihoods._base import NoiseParameters
+from msll_large.likelihoods._noise import NoiseModel
 from msll_large.optimize._interfaces import ErrorLevel, Precision
 from msll_large.optimize._iterate import Baseline, Evidence, Finding, Iterate, Progress, Stage
 from msll_large.optimize._region import Region

@@ -15,7 +15,7 @@ from msll_large._typing import Array, Indices
 from msll_large.fitting._evaluation import SingleShooting
 from msll_large.inference._laplace import LinearMixedModel, Marginal, Weighed
 from msll_large.integrate.flow import IntegrationError
-from msll_large.likelihood._noise import NoiseModel
+from msll_large.likelihoods._noise import NoiseModel
 from msll_large.model._model import ModelError
 from msll_large.optimize._gauss_newton import GaussNewton
 from msll_large.optimize._iterate import Ending, cold_start, warm_start

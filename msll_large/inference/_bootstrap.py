@@ -16,7 +16,7 @@ from msll_large.inference._study import Outcome, Study, describe_error, read_lev
 from msll_large.io._archive import Path
 from msll_large.io._identity import problem_identity
 from msll_large.io._results import fitted_setup
-from msll_large.likelihood._noise import NoiseModel
+from msll_large.likelihoods._noise import NoiseModel
 from msll_large.problem._data import Data
 from msll_large.problem._setup import Setup
 from msll_large.results._diagnosis import FitWarning

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msll_large._typing import Array, Indices
-from msll_large.likelihood._noise import NoiseModel
+from msll_large.likelihoods._noise import NoiseModel
 from msll_large.optimize._interfaces import Step
 from msll_large.optimize._iterate import Ending, Iterate
 from msll_large.problem._setup import Setup

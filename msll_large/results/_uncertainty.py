@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from msll_large._typing import Array, Indices
-from msll_large.likelihood._noise import NoiseModel
+from msll_large.likelihoods._noise import NoiseModel
 from msll_large.linalg._vectors import squared
 from msll_large.shooting._objective import Objective
 from msll_large.shooting._point import Point

@@ -11,8 +11,8 @@ import math
 import numpy as np
 
 from msll_large._typing import Array
-from msll_large.likelihood._base import Likelihood
-from msll_large.likelihood._noise import NoiseModel
+from msll_large.likelihoods._base import Likelihood
+from msll_large.likelihoods._noise import NoiseModel
 from msll_large.results._uncertainty import Uncertainty
 
 _GRID = np.arange(-3.0, 6.0)  # standard errors from the likeliest log time

@@ -9,7 +9,7 @@ import numpy as np
 
 from msll_large._typing import Array
 from msll_large.integrate.flow import Accuracy, Failure, Work, typical_sizes
-from msll_large.likelihood._noise import NoiseModel
+from msll_large.likelihoods._noise import NoiseModel
 from msll_large.problem._data import Data
 from msll_large.problem._setup import Setup
 from msll_large.problem._unknowns import Unknowns

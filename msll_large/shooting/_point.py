@@ -7,9 +7,9 @@ import numpy as np
 
 from msll_large._typing import Array, Mask
 from msll_large.integrate.flow import Accuracy
-from msll_large.likelihood._errors import Errors
-from msll_large.likelihood._noise import NoiseModel
-from msll_large.likelihood._rows import Rows
+from msll_large.likelihoods._errors import Errors
+from msll_large.likelihoods._noise import NoiseModel
+from msll_large.likelihoods._rows import Rows
 from msll_large.linalg._vectors import squared
 from msll_large.shooting._constraints import ConstraintRows, shortfalls
 from msll_large.shooting._priors import PriorRows

@@ -7,7 +7,7 @@ import numpy as np
 
 from msll_large._typing import Array
 from msll_large.integrate.flow import NO_TIMES, Accuracy, Failure, IntegrationError
-from msll_large.likelihood._errors import Errors
+from msll_large.likelihoods._errors import Errors
 from msll_large.optimize._interfaces import ErrorLevel, Precision, Step
 from msll_large.optimize._settings import Settings
 from msll_large.shooting import _mesh, _scaling

@@ -23,7 +23,7 @@ from msll_large.integrate.flow import (
     build_schedule,
     stretch_starts,
 )
-from msll_large.likelihood._errors import ErrorMap, Errors, ImpossiblePrediction
+from msll_large.likelihoods._errors import ErrorMap, Errors, ImpossiblePrediction
 from msll_large.problem._data import Data
 from msll_large.problem._inputs import Signal
 from msll_large.problem._setup import Setup

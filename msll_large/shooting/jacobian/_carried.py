@@ -8,7 +8,7 @@ import numpy as np
 
 from msll_large._typing import Array
 from msll_large.integrate.flow import CHAINED
-from msll_large.likelihood._rows import Rows
+from msll_large.likelihoods._rows import Rows
 from msll_large.linalg._condense import Condensed
 from msll_large.linalg._vectors import product, squared
 from msll_large.shooting._point import Point

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from msll_large._typing import Array
-from msll_large.likelihood._errors import Errors
+from msll_large.likelihoods._errors import Errors
 
 
 class Rows(NamedTuple):

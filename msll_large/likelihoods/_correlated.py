@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from msll_large._typing import Array, Indices
-from msll_large.likelihood._base import MAX_ESTIMATION_TURNS, Likelihood, NoiseParameters
-from msll_large.likelihood._errors import Errors
-from msll_large.likelihood._losses import Squared
-from msll_large.likelihood._rows import Rows
+from msll_large.likelihoods._base import MAX_ESTIMATION_TURNS, Likelihood, NoiseParameters
+from msll_large.likelihoods._errors import Errors
+from msll_large.likelihoods._losses import Squared
+from msll_large.likelihoods._rows import Rows
 from msll_large.linalg._vectors import squared
 from msll_large.problem._data import Data
 from msll_large.problem._experiment import Experiment

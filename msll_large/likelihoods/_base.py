@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from msll_large._typing import Array, Indices
-from msll_large.likelihood._errors import Errors
-from msll_large.likelihood._rows import Rows
+from msll_large.likelihoods._errors import Errors
+from msll_large.likelihoods._rows import Rows
 from msll_large.problem._data import Data
 from msll_large.problem._experiment import Experiment
 

@@ -4,10 +4,10 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from msll_large.likelihood._base import Likelihood
-from msll_large.likelihood._correlated import CorrelatedErrors
-from msll_large.likelihood._errors import Errors
-from msll_large.likelihood._independent import IndependentErrors, VaryingErrors
+from msll_large.likelihoods._base import Likelihood
+from msll_large.likelihoods._correlated import CorrelatedErrors
+from msll_large.likelihoods._errors import Errors
+from msll_large.likelihoods._independent import IndependentErrors, VaryingErrors
 from msll_large.problem._data import Data
 from msll_large.problem._experiment import Experiment
 

@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from msll_large._typing import Array
-from msll_large.likelihood._base import MAX_ESTIMATION_TURNS, Likelihood
-from msll_large.likelihood._errors import Errors
-from msll_large.likelihood._losses import LOSSES, Loss
-from msll_large.likelihood._rows import Rows
+from msll_large.likelihoods._base import MAX_ESTIMATION_TURNS, Likelihood
+from msll_large.likelihoods._errors import Errors
+from msll_large.likelihoods._losses import LOSSES, Loss
+from msll_large.likelihoods._rows import Rows
 from msll_large.linalg._vectors import squared
 
 _SCALE_PRECISION = 1e-9
