@@ -19,6 +19,17 @@ from numba.core import codegen, compiler
 
 _OLDEST, _NEWEST = (0, 63), (0, 68)
 
+#: What a kernel is for, by its module and name; or else by its package.
+PURPOSES: dict[tuple[str, str], str] = {}
+_PACKAGE_PURPOSES = {
+    "model": "the differentiation of models",
+    "integrate": "the integrator",
+    "expm": "matrix exponentials",
+    "linalg": "linear solvers",
+    "optimize": "the search",
+    "shooting": "the Jacobians of shooting",
+}
+
 
 class _LinkOnlyLibrary(codegen.JITCodeLibrary):
     def _optimize_final_module(self) -> None:
@@ -47,17 +58,26 @@ class _WholeLibrary(codegen.JITCodeLibrary):
 
 
 @functools.cache
-def _announce() -> None:
-    """Tell the user, once, why the first call is slow."""
+def _announce(purpose: str) -> None:
+    """Tell the user why a call is slow."""
     logging.getLogger("msll_large").warning(
-        "msll_large is compiling its kernels. This takes up to a minute, once per installation."
+        "msll_large is compiling %s, for this and all later runs. `msll compile` does all "
+        "such work ahead.",
+        purpose,
     )
+
+
+def _purpose_of(function: Any) -> str:
+    package = function.__module__.split(".")[:2][-1]
+    general = _PACKAGE_PURPOSES.get(package, "its kernels")
+    return PURPOSES.get((function.__module__, function.__name__), general)
 
 
 def _compiler_for(library: Any) -> Any:
     class Compiler(compiler.Compiler):
         def compile_extra(self, function: Any) -> Any:
-            _announce()
+            if library is _WholeLibrary:
+                _announce(_purpose_of(function))
             if _OLDEST <= numba.version_info.short <= _NEWEST:
                 self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
                 self.state.library.enable_object_caching()

@@ -15,7 +15,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numba.extending
 
-from msll_large._native import _cache, _pipeline
+from msll_large._native import _cache, _linking, _pipeline
 from msll_large._version import __version__
 
 if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
@@ -53,6 +53,7 @@ def _digest(module_name: str) -> str:
     homes = {
         str(getattr(value, "__name__" if isinstance(value, ModuleType) else "__module__", ""))
         for value in vars(module).values()
+        if not isinstance(value, _linking.Deferred)  # a caller holds none of its code
     }
     digest = hashlib.sha256(_source(module))
     for home in sorted(homes - {module_name}):
@@ -100,6 +101,21 @@ def subroutine(function: F) -> F:
 def inlined(function: F) -> F:
     """A short subroutine, merged into its callers."""
     return _inner(function, forceinline=True)
+
+
+def deferred(returns: type, purpose: str) -> Callable[[F], F]:
+    """A subroutine that is compiled, and cached, by itself when a kernel first reaches it.
+
+    So a fit waits only for what it uses. It `returns` an int, a float or a bool. `purpose` is told
+    to the user who waits.
+    """
+
+    def decorate(function: F) -> F:
+        _pipeline.PURPOSES[function.__module__, function.__name__] = purpose
+        dispatcher = _entry(function)
+        return cast(F, _linking.Deferred(function, dispatcher, numba.typeof(returns())))
+
+    return decorate
 
 
 def intrinsic(typer: Callable[..., Any]) -> Callable[..., Any]:
