@@ -28,7 +28,7 @@ class _CloseEnough(Exception):
     """Carries the estimate out of least_squares."""
 
 
-def _gauss_newton(both: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
+def gauss_newton(both: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
     """SciPy's trust region on a function that returns residuals and Jacobian together.
 
     Its own tests would go on far inside the statistical error. So once the Gauss-Newton step
@@ -157,7 +157,7 @@ def casadi_cvodes(w: Workload, linear: str = "gmres", rtol: float = RTOL) -> Sol
         residuals, jacobian = both(values)
         return residuals.full().ravel(), jacobian.full()
 
-    return lambda: _gauss_newton(evaluate, w.p_start)
+    return lambda: gauss_newton(evaluate, w.p_start)
 
 
 def sundials_expert(w: Workload, rtol: float = RTOL) -> Solve:
@@ -173,7 +173,7 @@ def sundials_expert(w: Workload, rtol: float = RTOL) -> Solve:
         )  # fmt: skip
         return system.read(solver.solve(_grid(w), system.y0).y[1:])
 
-    return lambda: _gauss_newton(evaluate, w.p_start)
+    return lambda: gauss_newton(evaluate, w.p_start)
 
 
 def scipy_expert(w: Workload, rtol: float = 1e-4) -> Solve:
@@ -189,7 +189,7 @@ def scipy_expert(w: Workload, rtol: float = 1e-4) -> Solve:
         options = {"t_eval": w.t, "args": (p,), "rtol": rtol, "atol": system.atol(rtol)}
         return system.read(solve_ivp(rates, (0, w.t[-1]), system.y0, "RK23", **options).y.T)
 
-    return lambda: _gauss_newton(evaluate, w.p_start)
+    return lambda: gauss_newton(evaluate, w.p_start)
 
 
 def _brusselator_stencil(w: Workload):
@@ -243,4 +243,4 @@ def diffrax_single(w: Workload, rtol: float = RTOL) -> Solve:
         return r, r
 
     both = jax.jit(jax.jacfwd(residuals, has_aux=True)).lower(w.p_start).compile()
-    return lambda: _gauss_newton(lambda p: tuple(map(np.asarray, both(p)[::-1])), w.p_start)
+    return lambda: gauss_newton(lambda p: tuple(map(np.asarray, both(p)[::-1])), w.p_start)
