@@ -9,7 +9,7 @@ EXTRAS_test = [test]
 EXTRAS_oldest = [test]
 EXTRAS_lint = [lint,all]
 EXTRAS_bench = [bench]
-EXTRAS_compare = [peers]
+EXTRAS_compare = [peers,petab]
 EXTRAS_paper = [plot]
 PINS_oldest = $(or $(shell $(PYTHON) .ci/oldest_versions.py),$(error cannot pin the oldest versions))
 
@@ -40,9 +40,16 @@ bench: $(VENV)-bench/ready
 	test -f ~/.asv-machine.json || $(<D)/bin/asv machine --yes
 	$(<D)/bin/asv run --python=same --show-stderr $(ARGS)
 
-compare: $(VENV)-compare/ready
+# pyPESTO has an environment of its own. Name another interpreter, or none to skip its rows.
+PEER_PYTHON ?= $(VENV)-pypesto/bin/python
+compare: $(VENV)-compare/ready $(PEER_PYTHON)
 	$(<D)/bin/python -m benchmarks.warm_up
-	$(<D)/bin/python -m benchmarks.compare $(ARGS)
+	$(<D)/bin/python -m benchmarks.compare $(ARGS) $(addprefix --peer-python=,$(PEER_PYTHON))
+
+$(VENV)-pypesto/bin/python:
+	$(PYTHON) -m venv --clear $(VENV)-pypesto
+	$@ -m pip install --quiet --disable-pip-version-check pypesto amici fides petab swig \
+		|| { rm -rf $(VENV)-pypesto; false; }
 
 paper: $(VENV)-paper/ready
 	OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m benchmarks.paper $(ARGS)

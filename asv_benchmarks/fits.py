@@ -2,7 +2,7 @@
 
 import itertools
 
-from benchmarks import fields, ours, workloads
+from benchmarks import fields, ours, storage, trials, workloads, zoo
 
 from .common import Timed, counted, sizes
 
@@ -16,7 +16,7 @@ class _Fits(Timed):
         for values in itertools.product(*self.params):
             workload, options = self.case(*values)
             result = ours.fit(workload, **options)
-            if not result.success:
+            if not result.success and "callback" not in options:
                 raise RuntimeError(f"{type(self).__name__}{values}: {result.message}")
             counts[values] = result.stats | {"iterations": result.iterations}
         return counts
@@ -115,3 +115,25 @@ class Intervals(_Fits):
 
     def case(self, intervals):
         return workloads.lorenz63(end=20), {"intervals": intervals}
+
+
+def _published():
+    try:
+        storage.data_folder("pde")
+    except storage.MissingData:
+        return []
+    return ["kdv"]
+
+
+class Zoo(_Fits):
+    param_names = ("model",)
+    params = (sizes(*dict.fromkeys(["kuramoto_mean_field", *zoo.ZOO])) + _published(),)
+
+    def setup_cache(self):
+        return self._counts()
+
+    def case(self, name):
+        w, options = trials.build(name), {"threads": 1}
+        if name in trials.UNDETERMINED:
+            options["callback"] = lambda entry: trials.is_at_noise(w, entry["p"])
+        return w, options

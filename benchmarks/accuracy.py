@@ -12,6 +12,7 @@ from benchmarks import large_models, ours
 from benchmarks.workloads import Workload
 
 MOST_SHIFT, MOST_ERROR = 0.3, 0.05
+KINDS = {make.__name__: make for make in large_models.KINDS}
 
 
 def judge(w: Workload, p: np.ndarray, stderr: np.ndarray) -> tuple[float, float]:
@@ -33,29 +34,37 @@ def judge(w: Workload, p: np.ndarray, stderr: np.ndarray) -> tuple[float, float]
     return float(np.abs(step / errors).max()), float(np.abs(stderr / errors - 1).max())
 
 
+def measure(name: str, seeds: int) -> dict:
+    """The worst over the seeds, and the median time."""
+    rows = []
+    for seed in range(seeds):
+        w, started = KINDS[name](seed), time.process_time()
+        result = ours.fit(w, threads=1)
+        seconds, reported = time.process_time() - started, result.stats["integration_shift"]
+        rows.append(
+            [ours.finds_truth(result, w), *judge(w, result.p, result.stderr), reported, seconds]
+        )
+    found, shift, error, reported, seconds = np.array(rows).T
+    return {
+        "states": len(w.x0_true), "found": int(found.sum()), "seeds": seeds, "shift": shift.max(),
+        "reported": reported.max(), "error": error.max(), "seconds": np.median(seconds),
+        "met": bool(found.all() and shift.max() <= MOST_SHIFT and error.max() <= MOST_ERROR),
+    }  # fmt: skip
+
+
 def main() -> None:
-    kinds = {make.__name__: make for make in large_models.KINDS}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", default=list(kinds), help=", ".join(kinds))
+    parser.add_argument("kinds", nargs="*", default=list(KINDS), help=", ".join(KINDS))
     parser.add_argument("--seeds", type=int, default=5)
     settings = parser.parse_args()
     print("| kind | states | found the truth | shift | as reported | error bars | seconds | |")
     print("|---|---|---|---|---|---|---|---|", flush=True)
     for name in settings.kinds:
-        rows = []
-        for seed in range(settings.seeds):
-            w, started = kinds[name](seed), time.process_time()
-            result = ours.fit(w, threads=1)
-            seconds, reported = time.process_time() - started, result.stats["integration_shift"]
-            rows.append(
-                [ours.finds_truth(result, w), *judge(w, result.p, result.stderr), reported, seconds]
-            )
-        found, shift, error, reported, seconds = np.array(rows).T
-        met = found.all() and shift.max() <= MOST_SHIFT and error.max() <= MOST_ERROR
+        m = measure(name, settings.seeds)
         print(
-            f"| {name} | {len(w.x0_true)} | {found.sum():.0f} of {len(found)} | "
-            f"{shift.max():.2f} | {reported.max():.2f} | {error.max():.1%} | "
-            f"{np.median(seconds):.2f} | {'met' if met else 'MISSED'} |",
+            f"| {name} | {m['states']} | {m['found']} of {settings.seeds} | {m['shift']:.2f} | "
+            f"{m['reported']:.2f} | {m['error']:.1%} | {m['seconds']:.2f} | "
+            f"{'met' if m['met'] else 'MISSED'} |",
             flush=True,
         )
 

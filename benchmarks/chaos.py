@@ -3,12 +3,12 @@
 import argparse
 import dataclasses
 import multiprocessing
-import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from benchmarks import large_models, ours, workloads
+from benchmarks.trials import peak_megabytes
 
 
 def lorenz96(size, end, seed=0, x0_known=False, every=1):
@@ -28,9 +28,10 @@ CASES = {
     "half_measured_300": (partial(lorenz96, 300, 10, every=2), {}, 10),
     "kuramoto_sivashinsky": (partial(large_models.kuramoto_sivashinsky, 512, 100), {}, 1),
 }
+_LINE = "| {name} | {found} of {seeds} | {solver} | {gap:.0e} | {seconds:.1f} s | {peak:.0f} MB |"
 
 
-def measure(name: str) -> str:
+def measure(name: str) -> dict:
     make, options, seeds = CASES[name]
     ours.fit(lorenz96(260, 0.4))  # loads the kernels
     found, gap, seconds = 0, 0.0, 0.0
@@ -40,9 +41,8 @@ def measure(name: str) -> str:
         result = ours.fit(w, threads=1, **options)
         seconds += (time.process_time() - started) / seeds
         found, gap = found + ours.finds_truth(result, w), max(gap, result.max_gap)
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
-    cells = name, f"{found} of {seeds}", result.solver, f"{gap:.0e}", f"{seconds:.1f} s"
-    return f"| {' | '.join(cells)} | {megabytes} MB |"
+    return {"found": found, "seeds": seeds, "solver": result.solver, "gap": float(gap),
+            "seconds": seconds, "peak": peak_megabytes()}  # fmt: skip
 
 
 def main() -> None:
@@ -53,7 +53,8 @@ def main() -> None:
     print("|---|---|---|---|---|---|", flush=True)
     for name in settings.cases:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            print(pool.submit(measure, name).result(), flush=True)
+            line = _LINE.format(name=name, **pool.submit(measure, name).result())
+        print(line, flush=True)
 
 
 if __name__ == "__main__":

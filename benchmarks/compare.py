@@ -1,304 +1,188 @@
-"""Run msll_large and its peers in turn, and print times, peak memory and ratios.
+"""Run msll_large and its peers, and rewrite the tables of docs/benchmarks.md.
 
-Every measurement is a process of its own, held to the stated number of cores.
-docs/benchmarks.md describes the method.
+Each row's figures are saved as they come, so a run can be made in pieces and a row can be repeated.
+A table is rewritten once all its rows have figures. The page describes the method.
 """
 
 import argparse
+import fcntl
 import fnmatch
 import json
 import os
 import platform
-import statistics
+import queue
+import re
 import subprocess
 import sys
-import tempfile
 import time
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
+from pathlib import Path
 
-import numpy as np
+from benchmarks import tables
+from benchmarks.rows import PEERS, ROWS
+from benchmarks.runner import Runner, TrialError
+from benchmarks.storage import CACHE, ROOT, MissingData
 
-from benchmarks.storage import ROOT
-from benchmarks.trials import MATRICES, OURS
-
-_COUNTS_WITHIN = 0.5  # standard errors of the converged optimum
-_THREAD_SETTINGS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"
-_PACKAGES = "numpy", "scipy", "numba", "casadi", "scikit-sundae", "jax", "diffrax"
-# Peers run as loosely as usually counts. One that ends too far off gets these options.
-_SECOND_TRY = {
-    "scipy_expert": {"rtol": 1e-5},
-    "sundials_expert": {"rtol": 2e-6},
-    "diffrax_single": {"rtol": 1e-6},
-    "casadi_cvodes": {"rtol": 1e-6},
-    "casadi_multiple": {"step": 0.025},
-}
+_PACKAGES = "numpy", "scipy", "numba", "casadi", "scikit-sundae", "diffrax"
+_PEER_PACKAGES = "amici", "pypesto", "fides"
 
 
-class TrialError(Exception):
-    pass
+def load(path: Path) -> dict[str, dict]:
+    return json.loads(path.read_text()) if path.exists() else {}
 
 
-class Runner:
-    """Starts trials on a number of cores, and prints what they report."""
-
-    def __init__(self, settings: argparse.Namespace, threads: int) -> None:
-        self.settings, self.threads = settings, threads
-
-    def _pin(self) -> None:
-        if hasattr(os, "sched_setaffinity"):
-            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: self.threads])
-
-    def trial(self, trial: str, /, environment: dict | None = None, **arguments) -> dict:
-        command = [sys.executable, "-m", "benchmarks.trials", json.dumps([trial, arguments])]
-        limits = dict.fromkeys(_THREAD_SETTINGS, str(self.threads))
-        started = time.perf_counter()
-        try:
-            done = subprocess.run(
-                command, cwd=ROOT, env=os.environ | limits | (environment or {}), text=True,
-                capture_output=True, preexec_fn=self._pin, timeout=self.settings.timeout,
-            )  # fmt: skip
-        except subprocess.TimeoutExpired:
-            raise TrialError(f"stopped after {self.settings.timeout:g} s") from None
-        if done.returncode:
-            raise TrialError((done.stderr.splitlines() or [f"exit status {done.returncode}"])[-1])
-        return json.loads(done.stdout.splitlines()[-1]) | {"wall": time.perf_counter() - started}
-
-    def optimum(self, workload: list, options: dict | None = None) -> dict:
-        return self.trial("optimum", workload=workload, options=options or {})
-
-    def peers(self, usual: list[str], slow: list[str]) -> list[str]:
-        if self.settings.peers is not None:
-            return [peer for peer in usual + slow if peer in self.settings.peers]
-        return usual + slow if self.settings.full else usual
-
-    def fit(self, workload: list, who: str, optimum: dict | None, **arguments) -> dict:
-        """A fit's report, with `counts`. A peer that fails does not end the row."""
-        label = f"{who} {workload[0]}({', '.join(map(str, workload[1:]))})"
-        if who == OURS:
-            arguments["options"] = arguments.get("options", {}) | {"threads": self.threads}
-        try:
-            report = self.trial("fit", workload=workload, who=who, **arguments)
-        except TrialError as error:
-            if who == OURS:
-                raise
-            print(f"  {label:42} failed: {error}")
-            return {"counts": False}
-        report["counts"], off = report["success"], ""
-        if optimum:
-            distance = _distance(report["p"], optimum["p"], optimum["stderr"])
-            report["counts"] &= distance <= _COUNTS_WITHIN
-            off = f"{distance:6.2f} s.e. off"
-        print(
-            f"  {label:42}{report['seconds']:9.4f} s  set-up {report['setup']:5.2f} s "
-            f"{report['peak']:6.0f} MB {off}  {report.get('how', '')}"
-            + ("" if report["counts"] else "  DOES NOT COUNT")
-        )
-        return report
+def save(path: Path, name: str, outcome: dict) -> None:
+    """Other rows, and other runs, may be saving at the same time."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.with_suffix(".lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        partial = path.with_suffix(".partial")
+        partial.write_text(json.dumps(load(path) | {name: outcome}))
+        partial.replace(path)
 
 
-def _distance(p, centre, scale) -> float:
-    return float(np.max(np.abs(np.subtract(p, centre) / scale)))
-
-
-def _verdict(figure: str, target: str | None, met: bool) -> str:
-    return f"{figure} (target: {target}; {'met' if met else 'MISSED'})" if target else figure
-
-
-def _speed_up(ours: dict, peers: dict[str, dict], target: float | None, key="seconds") -> str:
-    if not ours["counts"]:
-        return "our result does not count (MISSED)"
-    ratios = {name: peer[key] / ours[key] for name, peer in peers.items() if peer["counts"]}
-    if not ratios:
-        return f"{ours[key]:.3g} s; no peer's result counts"
-    listed = ", ".join(f"{ratios[name]:.2f} x {name}" for name in sorted(ratios, key=ratios.get))
-    met = min(ratios.values()) >= (target or 0)
-    return _verdict(f"{ours[key]:.3g} s; speed {listed}", target and f"{target} x", met)
-
-
-def race(run: Runner, workload, target, peers, slow=()) -> str:
-    optimum = run.optimum(workload)
-    ours = run.fit(workload, OURS, optimum)
-    others = {}
-    for peer in run.peers(peers, list(slow)):
-        report = run.fit(workload, peer, optimum)
-        if "p" in report and not report["counts"] and peer in _SECOND_TRY:
-            report = run.fit(workload, peer, optimum, options=_SECOND_TRY[peer])
-        others[peer] = report
-    return _speed_up(ours, others, target)
-
-
-def largest(run: Runner, workload) -> str:
-    """The tight fit takes minutes at this size, so it waits for --full."""
-    truth = run.trial("generate", workload=workload)["truth"]
-    ours = run.fit(workload, OURS, run.optimum(workload) if run.settings.full else None)
-    off = _distance(ours["p"], truth, ours["stderr"])
-    figure = f"{ours['seconds']:.3g} s, {ours['peak']:.0f} MB, {off:.1f} s.e. from the truth"
-    met = ours["counts"] and off < 4 and ours["peak"] < 2000
-    return _verdict(figure, "converges under 2 GB", met)
-
-
-def new_process(run: Runner) -> str:
-    workload = ["rikitake"]
-    optimum = run.optimum(workload)
-
-    def median(who: str) -> dict:
-        reports = [run.fit(workload, who, optimum, warm=False) for _ in range(3)]
-        return sorted(reports, key=lambda report: report.get("wall", np.inf))[1]
-
-    others = {peer: median(peer) for peer in run.peers(["casadi_multiple"], [])}
-    return _speed_up(median(OURS), others, 1.5, key="wall")
-
-
-def expmv(run: Runner) -> str:
-    ratios, right = [], True
-    for name in MATRICES:
-        reports = {}
-        for who in (OURS, "expm_multiply", "funm_multiply_krylov"):
-            report = reports[who] = run.trial("expmv", name=name, who=who)
-            label = f"{who} {name}"
-            print(f"  {label:42}{1e3 * report['seconds']:9.3f} ms  error {report['error']:.0e}")
-        ours = reports.pop(OURS)
-        right &= ours["counts"]
-        ratios.append(min(r["seconds"] for r in reports.values() if r["counts"]) / ours["seconds"])
-    mean = statistics.geometric_mean(ratios)
-    listed = ", ".join(f"{name} {r:.1f} x" for name, r in zip(MATRICES, ratios, strict=True))
-    met = right and min(ratios) >= 2 and mean >= 4
-    return _verdict(f"{listed}; geometric mean {mean:.1f} x", "2 x each, 4 x in the mean", met)
-
-
-def scaling(run: Runner, small, large, options=({}, {}), megabytes=None) -> str:
-    """Ten times the problem. Memory may grow like time, unless `megabytes` caps it."""
-    first, second = (
-        run.fit(workload, OURS, run.optimum(workload, own), options=own)
-        for workload, own in zip((small, large), options, strict=True)
+def _machine(peer_python: str | None) -> str:
+    installed = {each.name: each.version for each in metadata.distributions()}
+    versions = [f"{name} {installed[name]}" for name in _PACKAGES if name in installed]
+    if peer_python:
+        code = f"from importlib.metadata import version; print(*map(version, {_PEER_PACKAGES}))"
+        numbers = subprocess.check_output([peer_python, "-c", code], text=True).split()
+        versions += map(" ".join, zip(_PEER_PACKAGES, numbers, strict=True))
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+    gigabytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
+    return (
+        f"Measured on {os.cpu_count()} cores ({model[1] if model else platform.machine()}) with "
+        f"{gigabytes:.0f} GB, with Python {platform.python_version()},\n{', '.join(versions)}."
     )
-    ratio = second["seconds"] / first["seconds"]
-    met = first["counts"] and second["counts"] and ratio <= 15
-    met &= second["peak"] < (megabytes or 15 * first["peak"])
-    figure = f"{ratio:.1f} x the time; {first['peak']:.0f} to {second['peak']:.0f} MB"
-    return _verdict(figure, "at most 15 x" + (f", under {megabytes} MB" if megabytes else ""), met)
 
 
-def model_error(run: Runner, workload) -> str:
-    truth = run.trial("generate", workload=workload)["truth"]
-    ours = run.fit(workload, OURS, None, options={"model_error": 0.03})
-    off = _distance(ours["p"], truth, truth)
-    figure = f"{ours['seconds']:.3g} s, {ours['peak']:.0f} MB, parameters within {off:.2%}"
-    met = ours["counts"] and off < 0.005 and ours["peak"] < 4000
-    return _verdict(figure, "0.5%, under 4 GB", met)
+def _commit() -> str:
+    command = ["git", "log", "-1", "--format=%h", "--", "msll_large"]
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.strip()
 
 
-def diffusion_field(run: Runner, small, large) -> str:
-    options = {"solver": "matrix_free"}
-    check = run.fit(small, OURS, run.optimum(small, {"solver": "condensed"}), options=options)
-    truth = run.trial("generate", workload=large)["truth"]
-    ours = run.fit(large, OURS, None, options=options)
-    error = np.linalg.norm(np.subtract(ours["p"], truth)) / np.linalg.norm(truth)
-    figure = f"{ours['seconds']:.3g} s, {ours['peak']:.0f} MB, field within {error:.1%} (RMS)"
-    met = check["counts"] and ours["counts"] and error < 0.2
-    return _verdict(figure, "within 20%, and a small case equal to the direct answer", met)
+def _verdict(outcome: dict) -> str:
+    if "failed" in outcome:
+        return f"FAILED: {outcome['failed']}"
+    return {True: "met", False: "MISSED", None: "no target"}[outcome.get("met")]
 
 
-def first_compile(run: Runner) -> str:
-    with tempfile.TemporaryDirectory() as empty:
-        report = run.trial("first_fits", environment={"NUMBA_CACHE_DIR": empty})
-    figure = f"first fit {report['small']:.0f} s; first large fit then {report['large']:.0f} s"
-    return _verdict(figure, "60 s", report["small"] <= 60)
+def measure(name: str, settings: argparse.Namespace, cores: list[int], machine: str) -> None:
+    row, started, commit = ROWS[name], time.perf_counter(), _commit()
+    try:
+        if len(cores) < row.threads:
+            raise MissingData(f"it needs {row.threads} cores")
+        outcome = row.measure(Runner(settings, cores))
+    except MissingData as reason:
+        print(f"{name}: skipped, as {reason}")
+        return
+    except TrialError as error:
+        outcome = {"failed": str(error)}
+    outcome |= {"took": time.perf_counter() - started, "commit": commit, "machine": machine}
+    save(settings.results, name, outcome)
+    print(f"{name}: {_verdict(outcome)} (the row took {outcome['took']:.0f} s)")
 
 
-def bandwidth(run: Runner, sizes) -> str:
-    report = run.trial("bandwidth", threads=run.threads, sizes=sizes)
-    shares = [f"{name}: {rate / report['stream']:.0%}" for name, rate in report["kernels"].items()]
-    return "; ".join([f"memory {report['stream'] / 1e9:.1f} GB/s", *shares])
+def run(names: list[str], settings: argparse.Namespace) -> None:
+    """Rows of one thread run `jobs` at a time, each on its own core. The others then run alone."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = sorted(os.sched_getaffinity(0) if has_affinity else range(os.cpu_count()))
+    machine, idle = _machine(settings.peer_python), queue.SimpleQueue()
+    for core in cores[: settings.jobs]:
+        idle.put(core)
+
+    def on_one_core(name: str) -> None:
+        core = idle.get()
+        try:
+            measure(name, settings, [core], machine)
+        finally:
+            idle.put(core)
+
+    with ThreadPoolExecutor(min(settings.jobs, len(cores))) as pool:
+        list(pool.map(on_one_core, [name for name in names if ROWS[name].threads == 1]))
+    for name in names:
+        if ROWS[name].threads > 1:
+            measure(name, settings, cores[: ROWS[name].threads], machine)
 
 
-_EXPERTS = ["scipy_expert", "sundials_expert", "diffrax_single"]
-_GENERAL = ["casadi_cvodes", "scipy_single"]
-ROWS = {
-    "brusselator_2048": partial(race, workload=["brusselator", 32], target=2,
-                                peers=_EXPERTS, slow=_GENERAL),
-    "brusselator_8192": partial(race, workload=["brusselator", 64], target=4,
-                                peers=_EXPERTS[:2], slow=_EXPERTS[2:] + _GENERAL),
-    "brusselator_32768": partial(race, workload=["brusselator", 128], target=5,
-                                 peers=_EXPERTS[1:2], slow=_EXPERTS[::2]),
-    "brusselator_131072": partial(largest, workload=["brusselator", 256]),
-    **{
-        f"small_{name}": partial(race, workload=[name], target=2,
-                                 peers=["casadi_multiple"], slow=["scipy_single"])
-        for name in ("henon_heiles", "fitzhugh_nagumo", "rikitake", "lorenz96")
-    },
-    "new_process": new_process,
-    "expmv": expmv,
-    "scratch_assay": partial(scaling, small=["scratch_assay", 1000],
-                             large=["scratch_assay", 10_000]),
-    "lorenz96_states": partial(scaling, small=["lorenz96", 1000, 1],
-                               large=["lorenz96", 10_000, 1], megabytes=2000),
-    "lorenz96_model_error": partial(model_error, workload=["lorenz96", 10_000, 10]),
-    "lorenz63_record": partial(scaling, small=["lorenz63", 0, 100], large=["lorenz63", 0, 1000],
-                               options=({"intervals": 500}, {"intervals": 5000})),
-    "diffusion_field": partial(diffusion_field, small=["diffusion_field", 6],
-                               large=["diffusion_field", 32]),
-    "plume": partial(race, workload=["plume", 90], target=None,
-                     peers=_EXPERTS[:1], slow=_EXPERTS[1:]),
-    "first_compile": first_compile,
-    "bandwidth": partial(bandwidth, sizes=[362, 724]),
-}  # fmt: skip
-# These take a minute or more, and so run with the largest number of threads only.
-_LONG = "brusselator_32768", "brusselator_131072", "lorenz96_model_error", "first_compile"
+def _table(table: str, outcomes: dict[str, dict], names) -> str:
+    rows = [(ROWS[name].label, outcomes.get(name)) for name in names if ROWS[name].table == table]
+    return tables.render(table, rows)
 
 
-def _matches(name: str, patterns) -> bool:
-    return any(fnmatch.fnmatch(name, pattern) for pattern in patterns)
+def rewritten(page: str, outcomes: dict[str, dict], partial: bool = False) -> str:
+    """The page with each table that has all its rows; if `partial`, with every table."""
+    lacking = {row.table for name, row in ROWS.items() if name not in outcomes}
+    ready = [table for table in tables.TABLES if partial or table not in lacking]
+    for table in ready:
+        page = tables.replace(page, table, _table(table, outcomes, ROWS))
+    if ready and outcomes:
+        page = tables.replace(
+            page, "machine", max((m["machine"] for m in outcomes.values()), key=len)
+        )
+    return page
 
 
-def _settings() -> argparse.Namespace:
+def _report(names: list[str], outcomes: dict[str, dict]) -> None:
+    done = [name for name in names if name in outcomes]
+    for table in dict.fromkeys(ROWS[name].table for name in done):
+        print("\n" + _table(table, outcomes, done))
+    print()
+    for name in done:
+        if "failed" in outcomes[name] or outcomes[name].get("met") is False:
+            print(f"{name}: {_verdict(outcomes[name])}")
+    commits = {outcome["commit"] for outcome in outcomes.values()}
+    if len(commits) > 1:
+        print(f"The saved figures are of several commits: {', '.join(sorted(commits))}")
+    print(f"{len(ROWS.keys() & outcomes.keys())} of {len(ROWS)} rows have figures.")
+
+
+def _settings(arguments: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, epilog="rows: " + ", ".join(ROWS))
-    parser.add_argument("rows", nargs="*", default=["*"], help="names or patterns; default: all")
-    parser.add_argument("--skip", nargs="+", default=[], metavar="ROW", help="rows to leave out")
-    parser.add_argument("--threads", nargs="+", type=int, default=[1, 2], metavar="N")
-    parser.add_argument("--peers", nargs="*", metavar="PEER", choices=[
-        *_EXPERTS, *_GENERAL, "casadi_multiple"
-    ], help="only these; with no name, none")  # fmt: skip
-    parser.add_argument("--full", action="store_true", help="add the slow peers, and run the "
-                        "long rows with every number of threads")  # fmt: skip
-    parser.add_argument("--timeout", type=float, default=900, help="seconds for one process")
-    settings = parser.parse_args()
+    add = parser.add_argument
+    add("rows", nargs="*", default=["*"], help="names or patterns, run in order; default: all")
+    add("--skip", nargs="+", default=[], metavar="ROW", help="rows to leave out")
+    add("--resume", action="store_true", help="leave out the rows that have saved figures")
+    add("--no-run", action="store_true", help="only print the saved figures and write the page")
+    add("--partial", action="store_true", help="write the tables that lack rows too")
+    add("--jobs", type=int, default=1, help="rows to run at once, each on a core of its own")
+    add("--peers", nargs="*", metavar="PEER", choices=PEERS, help="only these; with no name, none")
+    add("--full", action="store_true", help="add the slow peers")
+    add("--peer-python", type=os.path.abspath, help="an interpreter with pyPESTO, AMICI and fides")
+    add("--builds", type=Path, default=CACHE / "amici", help="where AMICI's builds are kept")
+    add("--seconds", type=float, default=60, help="of multistart, for each tool and problem")
+    add("--baseline", metavar="COMMIT", help="whose cold start is the target for ours")
+    add("--timeout", type=float, default=900, help="seconds for one process")
+    add("--results", type=Path, default=CACHE / "results.json", help="where figures are saved")
+    add("--page", type=Path, default=ROOT / "docs/benchmarks.md", help="the page to rewrite")
+    settings = parser.parse_args(arguments)
     for pattern in settings.rows + settings.skip:
         if not fnmatch.filter(ROWS, pattern):
             parser.error(f"no row matches {pattern!r}; the rows are {', '.join(ROWS)}")
-    if min(settings.threads) < 1:
-        parser.error("--threads must be at least 1")
+    if settings.jobs < 1:
+        parser.error("--jobs must be at least 1")
     return settings
 
 
-def _machine() -> str:
-    installed = {each.name: each.version for each in metadata.distributions()}
-    versions = ", ".join(f"{name} {installed.get(name, 'missing')}" for name in _PACKAGES)
-    return (
-        f"{platform.machine()}, {os.cpu_count()} cores, Python {sys.version.split()[0]}, {versions}"
-    )
+def _matching(patterns: list[str]) -> list[str]:
+    return list(dict.fromkeys(name for each in patterns for name in fnmatch.filter(ROWS, each)))
 
 
-def main() -> int:
-    settings, summary, failed = _settings(), [], False
-    sys.stdout.reconfigure(line_buffering=True)
-    print(_machine())
-    for name, row in ROWS.items():
-        if not _matches(name, settings.rows) or _matches(name, settings.skip):
-            continue
-        once = _matches(name, _LONG) and not settings.full
-        for threads in [max(settings.threads)] if once else settings.threads:
-            print(f"\n{name}, threads: {threads}")
-            try:
-                outcome = row(Runner(settings, threads))
-            except TrialError as error:
-                outcome, failed = f"FAILED: {error}", True
-            print(f"  => {outcome}")
-            summary.append(f"| {name} | {threads} | {outcome} |")
-    print("\n| row | threads | outcome |\n|---|---|---|", *summary, sep="\n")
-    return int(failed)
+def main(arguments: list[str] | None = None) -> int:
+    settings = _settings(arguments)
+    names = [name for name in _matching(settings.rows) if name not in _matching(settings.skip)]
+    if not settings.no_run:
+        saved = load(settings.results) if settings.resume else {}
+        run([name for name in names if name not in saved], settings)
+    outcomes = load(settings.results)
+    _report(names, outcomes)
+    page = settings.page.read_text(encoding="utf-8")
+    settings.page.write_text(rewritten(page, outcomes, settings.partial), encoding="utf-8")
+    return int(any("failed" in outcomes.get(name, {}) for name in names))
 
 
 if __name__ == "__main__":
+    sys.stdout.reconfigure(line_buffering=True)
     sys.exit(main())

@@ -9,8 +9,9 @@ from benchmarks.workloads import Workload
 
 
 def model_of(w: Workload) -> ms.Model:
-    observe = w.observed if w.sensors is None else w.sensors
-    return ms.Model(w.rhs, len(w.x0_true), len(w.p_start), observe=observe)
+    observe = w.extra.get("observe", w.observed if w.sensors is None else w.sensors)
+    mass = {"mass": w.extra["mass"]} if "mass" in w.extra else {}
+    return ms.Model(w.rhs, len(w.x0_true), len(w.p_start), observe=observe, **mass)
 
 
 def fit(w: Workload, *, guess=None, sigma=None, **options) -> ms.FitResult:
@@ -18,7 +19,8 @@ def fit(w: Workload, *, guess=None, sigma=None, **options) -> ms.FitResult:
     if w.priors is not None:  # a prior is weighed against the noise, which so must be stated
         sigma, options = w.sigma, {"priors": w.priors} | options
     x0 = w.x0_true if w.x0_known else None
-    data = ms.Experiment(w.t, w.z, t0=0.0, x0=x0, sigma=sigma, guess=guess, noise=w.noise)
+    data = ms.Experiment(w.t, w.z, t0=0.0, x0=x0, sigma=sigma, guess=guess, noise=w.noise,
+                         breakpoints=w.extra.get("breakpoints", ()))  # fmt: skip
     model = model_of(w)
     if w.positive:
         options = {"log": model.params} | options

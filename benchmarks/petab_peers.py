@@ -1,152 +1,222 @@
-"""PEtab problems beside pyPESTO with AMICI and fides.
+"""The measurements on PEtab problems, of msll_large and of pyPESTO with AMICI and fides.
 
-    python benchmarks/petab_peers.py DATA/petab/benchmarks --peer-python ENV/bin/python
+    ENV/bin/python benchmarks/petab_peers.py '["evaluate", {"who": "pypesto", "path": "..."}]'
 
-ENV holds pypesto, amici and fides, and needs a C++ compiler. Each tool runs in a process of its
-own, which is timed from its launch to the first likelihood: imports count, and so does AMICI's
-build of the model, for which it gets every core. Our kernels are compiled once for all models, in
-an untimed run. Then each tool fits on one thread, from the same sequence of starts, until its
-time is spent. The peer keeps its defaults: forward sensitivities, and fides' hybrid Hessian.
+`benchmarks.compare` starts these. The peer has an environment of its own, so this file imports
+nothing from the package `benchmarks`. AMICI keeps its builds under the working directory. The peer
+keeps its defaults: forward sensitivities, its tolerances, and fides' hybrid Hessian.
+
+Points are vectors of the estimated parameters, each on the scale that the table gives it.
 """
 
-import argparse
-import csv
+import itertools
 import json
 import logging
 import math
-import os
-import subprocess
+import statistics
 import sys
-import tempfile
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 
-PROBLEMS = ("Boehm", "Fujita", "Zheng")
-REACHED, NEAR = 0.01, 1.0  # below the best log-likelihood that is known
+OURS, PEER = "msll_large", "pypesto"
+_NUDGE = 0.01  # the relative spread of the points around the nominal one
+_CHECKED_VALUES = 5  # points at which the value is compared with the reference
+_TIMING_SECONDS = 2.0  # of repeated calls
+_REFERENCE_RTOLS = 1e-12, 1e-11, 1e-10  # the first at which AMICI succeeds
+_LOG_UNITS = {"log": 1.0, "log10": math.log(10)}  # of each scale, in natural logarithms
 
 
-def ours(path):
-    """The nominal log-likelihood, and fit(start, seconds), which returns the one it reaches."""
-    import msll_large as ms
+class Parameters:
+    """The estimated parameters of a problem of PEtab version 1."""
 
-    problem = ms.read_petab(path)
+    def __init__(self, path, has_priors=True):
+        import petab.v1 as petab
 
-    def fit(start, seconds):
-        deadline = time.perf_counter() + seconds
-        return problem.fit(
-            start, threads=1, progress=False, callback=lambda _: time.perf_counter() > deadline
-        ).loglik
+        self.problem = petab.Problem.from_yaml(path)
+        if not has_priors:
+            columns = ["objectivePriorType", "objectivePriorParameters"]
+            self.problem.parameter_df = self.problem.parameter_df.drop(
+                columns=columns, errors="ignore"
+            )
+        self.names = self.problem.x_free_ids
+        self.table = self.problem.parameter_df.loc[self.names]
+        self._unit = np.array([_LOG_UNITS.get(scale, 1.0) for scale in self.table.parameterScale])
+        self._is_log = self.table.parameterScale.isin(_LOG_UNITS).to_numpy()
+        self.nominal = self.scaled(self.table.nominalValue)
 
-    return problem.loglik(), fit
+    def scaled(self, values):
+        point = np.array(values, float)
+        with np.errstate(divide="ignore"):  # a nominal value may be 0
+            point[self._is_log] = np.log(point[self._is_log]) / self._unit[self._is_log]
+        return point
+
+    def natural(self, point):
+        values = np.array(point, float)
+        values[self._is_log] = np.exp(self._unit[self._is_log] * values[self._is_log])
+        return values
+
+    def slopes(self, point):
+        """The derivatives of the natural values by the scaled ones."""
+        return np.where(self._is_log, self._unit * self.natural(point), 1.0)
+
+    def near_nominal(self, seed):
+        """Without end. No point comes twice, so no tool can answer from memory."""
+        random, values = np.random.default_rng(seed), self.natural(self.nominal)
+        while True:
+            yield self.scaled(values * random.lognormal(0, _NUDGE, len(values)))
+
+    def starts(self, seed):
+        """Without end, evenly between the bounds."""
+        random = np.random.default_rng(seed)
+        bounds = self.scaled(self.table.lowerBound), self.scaled(self.table.upperBound)
+        while True:
+            yield random.uniform(*bounds)
+
+    def log_prior(self, point):
+        total = 0.0
+        for value, row in zip(point, self.table.to_dict("records"), strict=True):
+            kind = row.get("objectivePriorType")
+            if kind == "parameterScaleNormal":
+                mean, spread = map(float, row["objectivePriorParameters"].split(";"))
+                total += math.log(statistics.NormalDist(mean, spread).pdf(value) or math.ulp(0))
+            elif isinstance(kind, str) and kind not in ("", "parameterScaleUniform"):
+                raise ValueError(f"this benchmark does not know the prior {kind}")
+        return total
 
 
-def peer(path):
-    import pypesto.optimize
-    import pypesto.petab
+class Ours:
+    def __init__(self, path, parameters):
+        import msll_large as ms
 
-    importer = pypesto.petab.PetabImporter.from_yaml(str(path))
-    problem = importer.create_problem()
-    names = [problem.x_names[i] for i in problem.x_free_indices]
+        self.problem, self.parameters = ms.read_petab(path), parameters
+        if list(self.problem.estimated) != parameters.names:
+            raise ValueError("the estimated parameters are not in the order of the table")
 
-    def fit(start, seconds):
+    def value(self, point):
+        return self.problem.loglik(self.parameters.natural(point))
+
+    def gradient(self, point):
+        return self.problem.gradient(self.parameters.natural(point)) * self.parameters.slopes(point)
+
+    def fit(self, start, seconds):
+        """The log-posterior that a fit reaches."""
+        deadline = time.process_time() + seconds
+        result = self.problem.fit(
+            self.parameters.natural(start), threads=1, progress=False,
+            callback=lambda _: time.process_time() > deadline,
+        )  # fmt: skip
+        end = self.parameters.scaled([result.params[name] for name in self.parameters.names])
+        return result.loglik + self.parameters.log_prior(end)
+
+
+class Peer:
+    def __init__(self, path, parameters):
+        import pypesto.optimize
+        import pypesto.petab
+
+        self.problem = pypesto.petab.PetabImporter(parameters.problem).create_problem()
+        self.objective = self.problem.objective
+
+    def value(self, point):
+        return -self.objective(point)
+
+    def gradient(self, point):
+        return -self.objective(point, sensi_orders=(1,))
+
+    def fit(self, start, seconds):
+        import pypesto.optimize
+
         optimizer = pypesto.optimize.FidesOptimizer(verbose=logging.ERROR)
         optimizer.set_maxtime(seconds)
-        point = np.log10([start[name] for name in names])
-        problem.set_x_guesses([problem.get_full_vector(point)])
-        result = pypesto.optimize.minimize(problem, optimizer, n_starts=1, progress_bar=False)
+        self.problem.set_x_guesses([self.problem.get_full_vector(start)])
+        result = pypesto.optimize.minimize(self.problem, optimizer, n_starts=1, progress_bar=False)
         value = result.optimize_result[0].fval
         return -math.inf if value is None else -value
 
-    return -problem.objective(np.array(importer.petab_problem.x_nominal_free_scaled)), fit
+
+def _load(who, path, has_priors=False):
+    parameters = Parameters(path, has_priors)
+    return {OURS: Ours, PEER: Peer}[who](path, parameters), parameters
 
 
-def starts(path, seed):
-    """Without end, evenly between the bounds on the log scale."""
-    with next(path.parent.glob("parameters*.tsv")).open() as table:
-        rows = [row for row in csv.DictReader(table, delimiter="\t") if row["estimate"] == "1"]
-    if any(row["parameterScale"] != "log10" for row in rows):
-        raise ValueError("this benchmark is for problems whose parameters are all on a log10 scale")
-    bounds = np.log10([[float(row[side]) for row in rows] for side in ("lowerBound", "upperBound")])
-    names, random = [row["parameterId"] for row in rows], np.random.default_rng(seed)
-    while True:
-        yield dict(zip(names, 10 ** random.uniform(*bounds), strict=True))
+def _repeated(call, points, least):
+    """The results at the first `least` points, and the median CPU time of a call."""
+    results, times = [], []
+    while len(times) < least or sum(times) < _TIMING_SECONDS:
+        point, began = next(points), time.process_time()
+        results.append(call(point))
+        times.append(time.process_time() - began)
+    return np.array(results[:least]).tolist(), statistics.median(times)
 
 
-def work(tool, path, launched, seconds, seed):
-    warnings.simplefilter("ignore")
-    nominal, fit = {"ours": ours, "peer": peer}[tool](Path(path))
-    first, began, reached = time.time() - launched, time.perf_counter(), []
-    for start in starts(Path(path), seed):
-        left = began + seconds - time.perf_counter()
+def evaluate(who, path):
+    """Values and gradients near the nominal point, as an optimiser would ask for them."""
+    tool, parameters = _load(who, path)
+    tool.value(parameters.nominal)
+    values, value_seconds = _repeated(tool.value, parameters.near_nominal(0), _CHECKED_VALUES)
+    tool.gradient(parameters.nominal)
+    (gradient,), gradient_seconds = _repeated(tool.gradient, parameters.near_nominal(1), 1)
+    seconds = {"value": value_seconds, "gradient": gradient_seconds}
+    return {"values": values, "gradient": gradient, "seconds": seconds}
+
+
+def reference(path):
+    """What `evaluate` should find, by AMICI at the tightest tolerance that it can meet."""
+    tool, parameters = _load(PEER, path)
+    tool.objective.guess_steadystate = False
+    solver = tool.objective.amici_solver
+    solver.set_max_steps(1_000_000)
+
+    def tightest(call, point):
+        for rtol in _REFERENCE_RTOLS:
+            solver.set_relative_tolerance(rtol)
+            if np.isfinite(result := call(point)).all():
+                return np.asarray(result).tolist()
+        raise ArithmeticError(f"AMICI fails at every rtol of {_REFERENCE_RTOLS}")
+
+    points = itertools.islice(parameters.near_nominal(0), _CHECKED_VALUES)
+    return {
+        "values": [tightest(tool.value, point) for point in points],
+        "gradient": tightest(tool.gradient, next(parameters.near_nominal(1))),
+    }
+
+
+def multistart(who, path, seconds, seed=0):
+    """Fits from one sequence of starts, until `seconds` of CPU time are spent."""
+    tool, parameters = _load(who, path, has_priors=True)
+    nominal = tool.value(parameters.nominal)
+    if who == OURS:  # pyPESTO's objective holds the priors already
+        nominal += parameters.log_prior(parameters.nominal)
+    tool.fit(parameters.nominal, 0.1)  # loads what a fit needs
+    began, reached = time.process_time(), []
+    for start in parameters.starts(seed):
+        left = began + seconds - time.process_time()
         if left <= 0:
             break
-        reached.append(float(fit(start, left)))
-    spent = time.perf_counter() - began
-    record = {"first": first, "nominal": float(nominal), "reached": reached, "seconds": spent}
-    Path("record.json").write_text(json.dumps(record))
+        reached.append(float(tool.fit(start, left)))
+    return {"nominal": float(nominal), "reached": reached, "seconds": time.process_time() - began}
 
 
-def run(tool, python, path, seconds, seed):
-    """In a fresh folder, so that no model built earlier is found."""
-    environment = os.environ | {
-        "PATH": f"{Path(python).parent}{os.pathsep}{os.environ['PATH']}",
-        "OMP_NUM_THREADS": "1",
-        "OPENBLAS_NUM_THREADS": "1",
-        "AMICI_PARALLEL_COMPILE": str(os.cpu_count()),
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        job = json.dumps([tool, str(path), time.time(), seconds, seed])
-        command = [python, "-P", str(Path(__file__).resolve()), "--job", job]
-        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-        if done.returncode:
-            raise RuntimeError(f"{tool} failed on {path.stem}:\n{done.stderr[-3000:]}")
-        return json.loads(Path(folder, "record.json").read_text())
+def fit_nominal(path, seconds):
+    """Our default fit from the nominal values, stopped after `seconds` of CPU time."""
+    import msll_large as ms
 
-
-def report(name, records):
-    best = max(v for each in records.values() for v in [each["nominal"], *each["reached"]])
-    for tool, record in records.items():
-        reached = np.array(record["reached"] or [-math.inf])
-        hits, near = (int((reached > best - gap).sum()) for gap in (REACHED, NEAR))
-        print(
-            f"| {name} | {tool} | {record['first']:.1f} | {record['nominal']:.3f} "
-            f"| {len(record['reached'])} | {np.nanmax(reached):.3f} | {hits} | {near} "
-            f"| {60 * hits / record['seconds']:.1f} |",
-            flush=True,
-        )
-
-
-def main():
-    if sys.argv[1:2] == ["--job"]:
-        return work(*json.loads(sys.argv[2]))
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path, help="holds a folder for each problem")
-    parser.add_argument("--peer-python", help="an interpreter with pyPESTO; without it, only ours")
-    parser.add_argument("--problems", nargs="+", default=PROBLEMS)
-    parser.add_argument("--seconds", type=float, default=50, help="of fits, per tool and problem")
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    tools = {"msll_large": ("ours", sys.executable)}
-    if arguments.peer_python:
-        tools["pyPESTO"] = "peer", os.path.abspath(arguments.peer_python)
-    paths = {}
-    for name in arguments.problems:
-        paths[name] = next(arguments.folder.resolve().glob(f"{name}*/*.yaml"), None)
-        if paths[name] is None:
-            parser.error(f"{arguments.folder} holds no problem named {name}")
-
-    run(*tools["msll_large"], paths[arguments.problems[0]], 0.1, arguments.seed)
-    print(
-        "| problem | tool | first likelihood, s | nominal | starts | best "
-        f"| within {REACHED} | within {NEAR:g} | best optima per minute |\n" + "|---" * 9 + "|"
+    problem = ms.read_petab(path)
+    nominal, began = problem.loglik(), time.process_time()
+    result = problem.fit(
+        threads=1, progress=False, callback=lambda _: time.process_time() > began + seconds
     )
-    for name, path in paths.items():
-        budget = arguments.seconds, arguments.seed
-        report(name, {label: run(*tool, path, *budget) for label, tool in tools.items()})
+    return {
+        "states": len(problem.model.states), "parameters": len(problem.estimated),
+        "seconds": time.process_time() - began, "nominal": nominal, "loglik": result.loglik,
+        "status": result.status, "success": result.success, "iterations": result.iterations,
+    }  # fmt: skip
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)  # pyPESTO turns on AMICI's debugging messages
+    trial, arguments = json.loads(sys.argv[1])
+    print("\n" + json.dumps(globals()[trial](**arguments)))

@@ -15,6 +15,10 @@ import msll_large as ms
 from benchmarks import ours, relaxation, workloads
 
 _LORENZ_EXPONENTS = 0.906, 0.0, -14.572
+_EXPONENT_ERROR = 0.03
+_MOST_BIAS = 0.25  # standard errors
+_COVERAGE = 0.91, 0.98  # of 95% intervals
+_LARGEST_GAP = 1e-5
 
 
 def lorenz63_x_only(seed):
@@ -56,39 +60,59 @@ def attempt(name: str, seed: int) -> dict:
     }
 
 
-def _line(name: str, figure: str, target: str, met: bool) -> None:
-    print(f"| {name} | {figure} | {target} | {'met' if met else 'MISSED'} |", flush=True)
+def _seeds(name: str, seeds: int) -> range:
+    return range(max(1, round(seeds * CASES[name][3])))
 
 
-def report(name: str, attempts: list[dict]) -> None:
-    found, least = [each for each in attempts if each["found"]], CASES[name][2]
-    missed = [seed for seed, each in enumerate(attempts) if not each["found"]]
-    share, iterations = len(found) / len(attempts), np.median([a["iterations"] for a in attempts])
-    figure = f"{share:.1%} of {len(attempts)} seeds, median {iterations:g} iterations"
-    figure += f"; misses {missed}" if 0 < len(missed) <= 8 else ""
-    _line(f"{name}: finds the truth", figure, f"{least:.0%}", share >= least)
+def summarise(name: str, attempts: list[dict]) -> dict:
+    """Bias and coverage are over the fits that find the truth."""
+    found = [each for each in attempts if each["found"]]
+    summary = {
+        "seeds": len(attempts),
+        "missed": [seed for seed, each in enumerate(attempts) if not each["found"]],
+        "share": len(found) / len(attempts),
+        "iterations": float(np.median([each["iterations"] for each in attempts])),
+    }
+    summary["met"] = summary["share"] >= CASES[name][2]
     if not found:
-        return
+        return summary
     column = {key: np.array([each[key] for each in found]) for key in found[0]}
+    summary["gap"] = float(column["gap"].max())
     if name in _CALIBRATED:
-        bias = column["error"].mean(axis=0) / column["stderr"].mean(axis=0)
-        figure = ", ".join(f"{value:+.2f}" for value in bias) + " standard errors"
-        _line(f"{name}: bias", figure, "under 0.25", abs(bias).max() < 0.25)
+        bias = np.abs(column["error"].mean(axis=0) / column["stderr"].mean(axis=0)).max()
         cover = column["covered"].mean(axis=0)
-        figure = ", ".join(f"{value:.1%}" for value in cover)
-        met = cover.min() >= 0.91 and cover.max() <= 0.98
-        _line(f"{name}: 95% intervals cover", figure, "91 to 98%", met)
+        summary |= {"bias": float(bias), "cover": [float(cover.min()), float(cover.max())]}
+        least, most = _COVERAGE
+        summary["met"] &= bool(bias < _MOST_BIAS and least <= cover.min() <= cover.max() <= most)
     if name == "lorenz63":
-        gap = column["gap"].max()
-        _line(f"{name}: largest gap", f"{gap:.1e}", "under 1e-5", gap < 1e-5)
+        summary["met"] &= summary["gap"] < _LARGEST_GAP
+    return summary
 
 
-def report_exponents() -> None:
+def exponents() -> dict:
     w = workloads.lorenz63(end=1)
-    exponents = ms.lyapunov(ours.model_of(w), w.x0_true, w.p_true, 2000)
-    figure = ", ".join(f"{value:.3f}" for value in exponents)
-    met = np.abs(exponents - _LORENZ_EXPONENTS).max() <= 0.03
-    _line("lorenz63: Lyapunov exponents", figure, f"within 0.03 of {_LORENZ_EXPONENTS}", met)
+    values = ms.lyapunov(ours.model_of(w), w.x0_true, w.p_true, 2000)
+    met = np.abs(values - _LORENZ_EXPONENTS).max() <= _EXPONENT_ERROR
+    return {"exponents": values.tolist(), "met": bool(met)}
+
+
+def measure(name: str, seeds: int, each=map) -> dict:
+    if name == "lyapunov":
+        return exponents()
+    return summarise(name, list(each(partial(attempt, name), _seeds(name, seeds))))
+
+
+def _figures(m: dict) -> str:
+    if "exponents" in m:
+        return ", ".join(f"{value:.3f}" for value in m["exponents"])
+    text = f"{m['share']:.1%} of {m['seeds']} seeds, median {m['iterations']:g} iterations"
+    if 0 < len(m["missed"]) <= 8:
+        text += f"; misses {m['missed']}"
+    if "gap" in m:
+        text += f"; gaps to {m['gap']:.0e}"
+    if "bias" in m:
+        text += f"; bias {m['bias']:.2f} s.e.; coverage {m['cover'][0]:.1%} to {m['cover'][1]:.1%}"
+    return text
 
 
 def main() -> None:
@@ -102,13 +126,11 @@ def main() -> None:
         parser.error(f"no case is named {', '.join(unknown)}; the cases are {', '.join(names)}")
     if settings.seeds < 1:
         parser.error("--seeds must be at least 1")
-    print("| case | measured | target | |\n|---|---|---|---|", flush=True)
+    print("| case | measured | targets |\n|---|---|---|", flush=True)
     with ProcessPoolExecutor(settings.workers) as pool:
-        for name in filter(settings.cases.__contains__, CASES):
-            seeds = range(max(1, round(settings.seeds * CASES[name][3])))
-            report(name, list(pool.map(partial(attempt, name), seeds)))
-    if "lyapunov" in settings.cases:
-        report_exponents()
+        for name in filter(settings.cases.__contains__, names):
+            m = measure(name, settings.seeds, pool.map)
+            print(f"| {name} | {_figures(m)} | {'met' if m['met'] else 'MISSED'} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -13,10 +13,14 @@ ROOT = Path(__file__).resolve().parents[1]
 CACHE = Path(os.environ.get("MSLL_BENCH_CACHE", ROOT / ".bench_cache"))
 
 
+class MissingData(FileNotFoundError):
+    """A public data set that the repository does not hold."""
+
+
 def data_folder(name: str) -> Path:
     folder = Path(os.environ.get("MSLL_DATA", ROOT.parent / "shared" / "data")) / name
     if not folder.is_dir():
-        raise FileNotFoundError(f"the reference data are not at {folder}; set MSLL_DATA")
+        raise MissingData(f"the reference data are not at {folder}; set MSLL_DATA")
     return folder
 
 

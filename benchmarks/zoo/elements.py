@@ -8,9 +8,8 @@ from scipy.spatial import Delaunay
 from benchmarks.zoo._common import evenly, solved_by, workload
 
 
-@solved_by("RK45")
-def finite_elements(nodes=1500, seed=0):
-    """Fisher-KPP by linear triangles on a disc; rhs solves with the factorised mass matrix."""
+def disc(nodes):
+    """The stiffness and mass matrices of linear triangles on the unit disc, and a colony on it."""
     rim = round(3.4 * nodes**0.5)
     i = np.arange(nodes - rim) + 0.5
     turn = np.r_[np.pi * (3 - 5**0.5) * i, 2 * np.pi * np.arange(rim) / rim]
@@ -24,6 +23,14 @@ def finite_elements(nodes=1500, seed=0):
     where = np.repeat(triangles, 3, axis=1).ravel(), np.tile(triangles, 3).ravel()
     stiffness = sp.csr_array(((edges @ edges.transpose(0, 2, 1) / (4 * area)).ravel(), where))
     mass = sp.csc_array(((area * (1 + np.eye(3)) / 12).ravel(), where))
+    x0 = 0.5 * np.exp(-((points - [0.3, 0.1]) ** 2).sum(axis=1) / 0.05)
+    return stiffness, mass, x0
+
+
+@solved_by("RK45")
+def finite_elements(nodes=1500, seed=0):
+    """Fisher-KPP by linear triangles on a disc; rhs solves with the factorised mass matrix."""
+    stiffness, mass, x0 = disc(nodes)
     factors = splu(mass)
 
     def rhs(t, u, p):
@@ -32,6 +39,5 @@ def finite_elements(nodes=1500, seed=0):
             -diffusion * (stiffness @ u) + mass @ (growth * u * (1 - u / capacity))
         )
 
-    x0 = 0.5 * np.exp(-((points - [0.3, 0.1]) ** 2).sum(axis=1) / 0.05)
     truth = {"diffusion": 0.01, "growth": 1, "capacity": 1}
     return workload("finite_elements", rhs, truth, x0, evenly(40, nodes), 6, 24, 0.02, seed)
