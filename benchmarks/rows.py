@@ -52,11 +52,13 @@ def _speeds(ours: dict, peers: dict[str, dict], key="seconds") -> dict[str, floa
     return {name: peer[key] / ours[key] for name, peer in peers.items() if peer["counts"]}
 
 
-def race(run: Runner, workload, targets, peers=(), slow=(), reference=None, tight=None) -> dict:
+def race(
+    run: Runner, workload, targets, peers=(), slow=(), reference=None, tight=None, limit=None
+) -> dict:
     """`targets` holds the least speed over some peers. `reference` has the same optimum."""
     states = run.trial("describe", workload=workload)["states"]
     optimum = run.optimum(reference or workload, tight)
-    ours, others = run.fit(workload, OURS, optimum), {}
+    ours, others = run.fit(workload, OURS, optimum, limit=limit), {}
     for peer in run.peers([*targets, *peers], list(slow)):
         report = run.fit(workload, peer, optimum)
         if "p" in report and not report["counts"] and peer in _SECOND_TRY:
@@ -273,7 +275,7 @@ ROWS = {
         race, workload=["plume", 90], targets={}, peers=["scipy_expert"],
         slow=["sundials_expert", "diffrax_single"])),
     "kdv": Row("large", "KdV", partial(
-        race, workload=["kdv"], targets={"etdrk4_expert": 1}, tight=_TIGHT)),
+        race, workload=["kdv"], targets={"etdrk4_expert": 1}, limit=_ZOO_SECONDS)),
     "elements_1500": Row("large", "finite elements", partial(
         race, workload=["finite_elements_with_mass", 1500], targets={}, peers=["ida_expert"],
         reference=["finite_elements"], tight=_TIGHT)),

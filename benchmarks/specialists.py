@@ -105,9 +105,9 @@ def rkc_expert(w: Workload, h: float = 0.025):
     return lambda: gauss_newton(both, w.p_start)
 
 
-def etdrk4_expert(w: Workload, substeps: int = 20):
-    """A spectral workload of published.py with x0 known: Cox and Matthews' ETDRK4, on a batch
-    that holds the shifted parameters of the differences too.
+def _etdrk4(w: Workload, substeps: int):
+    """From p to residuals and their Jacobian, by Cox and Matthews' ETDRK4 on a batch that holds
+    the shifted parameters of the differences too.
     """
     ik, h, count = w.extra["ik"], (w.t[1] - w.t[0]) / substeps, len(w.p_start)
 
@@ -137,4 +137,20 @@ def etdrk4_expert(w: Workload, substeps: int = 20):
         y = np.stack(samples, 1).reshape(count + 1, -1)
         return y[0] - w.z.ravel(), ((y[1:] - y[0]) / (1e-6 * p[:, None])).T
 
+    return both
+
+
+def etdrk4_expert(w: Workload, substeps: int = 20):
+    """A spectral workload of published.py with x0 known."""
+    both = _etdrk4(w, substeps)
     return lambda: gauss_newton(both, w.p_start)
+
+
+def etdrk4_optimum(w: Workload, substeps: int = 200):
+    """The optimum and its standard errors, by three Gauss-Newton steps from the truth."""
+    both, p = _etdrk4(w, substeps), w.p_true
+    for _ in range(3):
+        residuals, jacobian = both(p)
+        p = p - np.linalg.lstsq(jacobian, residuals)[0]
+    variances = np.linalg.inv(jacobian.T @ jacobian).diagonal() * np.mean(residuals**2)
+    return np.array([p, np.sqrt(variances)])

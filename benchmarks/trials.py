@@ -89,8 +89,10 @@ def optimum(workload, options):
     tight = ({"rtol": 1e-6, "tol": 5e-3} if large else {"rtol": 1e-9, "tol": 1e-4}) | options
 
     def solve():
-        from benchmarks import ours
+        from benchmarks import ours, specialists
 
+        if w.name == "kdv":  # far cheaper, as the dispersion is exact
+            return specialists.etdrk4_optimum(w)
         result = ours.fit(dataclasses.replace(w, p_start=w.p_true), **tight)
         if not result.success:
             raise RuntimeError(f"the tight fit failed: {result.message}")
