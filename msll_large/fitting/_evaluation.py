@@ -7,6 +7,7 @@ import numpy as np
 
 from msll_large._typing import Array
 from msll_large.integrate.flow import Accuracy, IntegrationError
+from msll_large.linalg._vectors import squared
 from msll_large.model._model import ModelError
 from msll_large.optimize._gauss_newton import GaussNewton
 from msll_large.optimize._iterate import cold_start
@@ -88,4 +89,8 @@ def evaluate(setup: Setup, rtol: float) -> Evaluation:
         ):
             gradient[variables] -= rows[:, 0] @ rows[:, 1:]
         fitted = fitted_and_residuals(objective, point)[0]
-        return Evaluation(fitted, point.log_likelihood, gradient, point.squares)
+        squares = sum(
+            squared(errors.misfits * point.noise.of(e).weights(e, errors))
+            for e, errors in enumerate(point.errors)
+        )
+        return Evaluation(fitted, point.log_likelihood, gradient, squares)

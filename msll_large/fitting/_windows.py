@@ -26,10 +26,7 @@ def _sample_times(experiment: Experiment) -> Array:
 
 def opening_of(experiment: Experiment, times: int) -> Experiment:
     """Its first so many sample times."""
-    early, sigma = experiment.t <= _sample_times(experiment)[:times][-1], experiment.sigma
-    if isinstance(sigma, np.ndarray) and sigma.size == experiment.z.size:
-        sigma = sigma.reshape(experiment.z.shape)[early]
-    return experiment._replace(t=experiment.t[early], z=experiment.z[early], sigma=sigma)
+    return experiment._up_to(_sample_times(experiment)[:times][-1])
 
 
 def grown_estimate(whole: Objective) -> Array:
@@ -75,5 +72,7 @@ def _best_nearby(whole: Objective, robust: SingleShooting, fitted: RoughFit) -> 
 
 
 def _with_student_loss(experiment: Experiment) -> Experiment:
+    if experiment.noise._is_of_counts:
+        return experiment
     sigma = experiment.sigma if experiment.noise.covariance is None else "per_output"
     return experiment._replace(noise=Noise(experiment.noise.kind, loss="student"), sigma=sigma)

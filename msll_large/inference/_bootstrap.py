@@ -18,6 +18,7 @@ from msll_large.io._identity import problem_identity
 from msll_large.io._results import fitted_setup
 from msll_large.likelihoods._noise import NoiseModel
 from msll_large.problem._data import Data
+from msll_large.problem._experiment import Experiment
 from msll_large.problem._setup import Setup
 from msll_large.results._diagnosis import FitWarning
 from msll_large.results._result import FitResult
@@ -79,8 +80,8 @@ def bootstrap(
     """Refit `samples` data sets, drawn from the fitted model with the fitted noise.
 
     The noise has the kind, size, correlations and tails that the experiments describe; missing
-    data stay missing. `executor` and `checkpoint` are as in `multistart`. A checkpoint may be
-    resumed with more `samples`.
+    data stay missing, and values beyond a limit are censored. `executor` and `checkpoint` are as
+    in `multistart`. A checkpoint may be resumed with more `samples`.
     """
     setup = fitted_setup(result)
     count, seed = _checks.count(samples, "samples", 2), read_seed(seed, checkpoint, "bootstrap")
@@ -139,10 +140,37 @@ class DataSource:
         return self._noise.of(e).draw(e, self._times[e], self._fitted[e], self._sigmas[e], random)
 
 
+def _measured(experiment: Experiment, values: Array) -> Experiment:
+    """The experiment with these values as its data, censored at its limits."""
+    if experiment.censored is None:
+        return experiment._replace(z=values)
+    censored = np.zeros(values.shape)
+    for side in -1, 1:
+        limits = _limits(experiment, side).reshape(values.shape)
+        beyond = side * (values - limits) > 0
+        values, censored = np.where(beyond, limits, values), np.where(beyond, side, censored)
+    return experiment._replace(z=values, censored=censored)
+
+
+def _limits(experiment: Experiment, side: int) -> Array:
+    """For each datum, the limit of its output's nearest datum that is censored on this side; but
+    NaN if the datum itself lies beyond that, and so had no such limit.
+    """
+    assert experiment.censored is not None
+    t, table = experiment.t, experiment._table
+    is_censored = experiment.censored.reshape(table.shape) == side
+    limits, order = np.full(table.shape, np.nan), t.argsort(kind="stable")
+    for output in np.flatnonzero(is_censored.any(axis=0)):
+        rows = order[is_censored[order, output]]
+        nearest = np.rint(np.interp(t, t[rows], np.arange(len(rows)))).astype(int)
+        limits[:, output] = table[rows[nearest], output]
+    return np.where(is_censored, table, np.where(side * (table - limits) > 0, np.nan, limits))
+
+
 def _refit(setup: Setup, warm: WarmStart, source: DataSource, seed: int, index: int) -> Outcome:
     random = np.random.default_rng([seed, index])  # the same wherever and whenever it runs
     try:
-        data = [each._replace(z=source.draw(e, random)) for e, each in enumerate(setup.experiments)]
+        data = [_measured(each, source.draw(e, random)) for e, each in enumerate(setup.experiments)]
         drawn = setup.changed(data=data[0] if setup.single else data)
         result = solve(drawn, warm=warm).result
         if not result.success:

@@ -128,6 +128,11 @@ def _describe_experiment(experiment: Experiment) -> dict[str, Any] | None:
     keywords = {name: getattr(experiment, name) for name in _EXPERIMENT}
     keywords["name"] = None if experiment.name is None else str(experiment.name)
     keywords["noise"] = {name: getattr(experiment.noise, name) for name in _NOISE}
+    if experiment.noise.k is not None:
+        keywords["noise"]["k"] = experiment.noise.k
+    for name in "increments", "censored":
+        if getattr(experiment, name) is not None:
+            keywords[name] = getattr(experiment, name)
     keywords["conditions"] = {
         name: (value.t, value.values, value.kind) if isinstance(value, Signal) else value
         for name, value in experiment.conditions.items()

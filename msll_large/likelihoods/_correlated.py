@@ -12,7 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from msll_large._typing import Array, Indices
-from msll_large.likelihoods._base import MAX_ESTIMATION_TURNS, Likelihood, NoiseParameters
+from msll_large.likelihoods._base import (
+    MAX_ESTIMATION_TURNS,
+    Likelihood,
+    NoiseParameters,
+    least_on_log_scale,
+)
 from msll_large.likelihoods._errors import Errors
 from msll_large.likelihoods._losses import Squared
 from msll_large.likelihoods._rows import Rows
@@ -21,8 +26,8 @@ from msll_large.problem._data import Data
 from msll_large.problem._experiment import Experiment
 
 # Correlation times are sought from this share of the usual spacing to this many whole records.
-_SHORTEST_TIME, _LONGEST_TIME, _TIME_GRID = 1 / 50, 10.0, 12
-_TIME_PRECISION, _COVARIANCE_PRECISION = 1e-7, 1e-8
+_SHORTEST_TIME, _LONGEST_TIME = 1 / 50, 10.0
+_COVARIANCE_PRECISION = 1e-8
 _RIDGE = 1e-10  # keeps an estimated covariance positive definite
 
 
@@ -58,7 +63,7 @@ class CorrelatedErrors(Likelihood):
 
     @property
     def keeps_proportions(self) -> bool:
-        return self.description.correlation_time is None and not self.per_output
+        return self.description.correlation_time is None and not self.per_output and self._is_plain
 
     @property
     def parameter_count(self) -> int:
@@ -81,7 +86,7 @@ class CorrelatedErrors(Likelihood):
         time = self.description.correlation_time
         return None if isinstance(time, str) else time
 
-    def rows(self, e: int, errors: Errors, information: bool = False) -> Rows:
+    def _rows(self, e: int, errors: Errors, information: bool) -> Rows:
         return self._decorrelated(e, errors)[0]
 
     def log_density(self, e: int, errors: Errors) -> float:
@@ -130,14 +135,12 @@ class CorrelatedErrors(Likelihood):
         return self.with_parameters(parameters)
 
     def _likeliest_time(self, errors: Mapping[int, Errors]) -> float:
-        from scipy.optimize import minimize_scalar
+        standardised = {e: self._decorrelated(e, each)[0].unmixed for e, each in errors.items()}
 
-        standardised = {e: self.rows(e, each).unmixed for e, each in errors.items()}
-
-        def deviance(log_time: float) -> float:
+        def deviance(time: float) -> float:
             squares = log_determinant = 0.0
             for e, residuals in standardised.items():
-                along = _along_time(self.data[e], math.exp(log_time))
+                along = _along_time(self.data[e], time)
                 squares += np.square(_applied(along, residuals)).sum()
                 log_determinant += along.log_determinant
             misfit = self.count * math.log(squares + 1e-300) if self.learns_scale else squares
@@ -145,10 +148,7 @@ class CorrelatedErrors(Likelihood):
 
         spacings = np.concatenate([np.diff(each.times) for each in self.data.values()])
         ends = _SHORTEST_TIME * np.median(spacings), _LONGEST_TIME * spacings.sum()
-        grid = np.linspace(math.log(ends[0]), math.log(ends[1]), _TIME_GRID)
-        best = int(np.clip(np.argmin([deviance(each) for each in grid]), 1, _TIME_GRID - 2))
-        bounds, options = grid[[best - 1, best + 1]], {"xatol": _TIME_PRECISION}
-        return math.exp(minimize_scalar(deviance, bounds=bounds, options=options).x)
+        return least_on_log_scale(deviance, *ends)
 
     def _likeliest_covariance(self, errors: Mapping[int, Array]) -> Array:
         """Expectation-maximisation, which takes one turn if no output is missing."""

@@ -6,8 +6,10 @@ import numpy as np
 
 from msll_large.likelihoods._base import Likelihood
 from msll_large.likelihoods._correlated import CorrelatedErrors
+from msll_large.likelihoods._counts import Counts
 from msll_large.likelihoods._errors import Errors
-from msll_large.likelihoods._independent import IndependentErrors, VaryingErrors
+from msll_large.likelihoods._independent import IndependentErrors
+from msll_large.likelihoods._laplace import LaplaceErrors
 from msll_large.problem._data import Data
 from msll_large.problem._experiment import Experiment
 
@@ -46,6 +48,21 @@ class NoiseModel:
     def estimate(self, errors: Sequence[Errors]) -> "NoiseModel":
         return NoiseModel(each.estimate({e: errors[e] for e in each.data}) for each in self)
 
+    def updated(self, errors: Sequence[Errors]) -> "NoiseModel":
+        return NoiseModel(each.updated({e: errors[e] for e in each.data}) for each in self)
+
+    def sharpened(self, errors: Sequence[Errors], step_length: float) -> "NoiseModel | None":
+        """None if no likelihood is due to be sharpened."""
+        found = [
+            each.sharpened({e: errors[e] for e in each.data}, step_length)
+            if each.parameters.smoothing
+            else None
+            for each in self
+        ]
+        if not any(found):
+            return None
+        return NoiseModel(new or old for new, old in zip(found, self, strict=True))
+
     def log_density(self, errors: Sequence[Errors]) -> float:
         return sum(self.of(e).log_density(e, each) for e, each in enumerate(errors))
 
@@ -54,9 +71,9 @@ def _class_for(experiment: Experiment) -> type[Likelihood]:
     noise = experiment.noise
     if noise.covariance is not None or noise.correlation_time is not None:
         return CorrelatedErrors
-    if callable(experiment.sigma) or noise.kind == "proportional":
-        return VaryingErrors
-    return IndependentErrors
+    if noise._is_of_counts:
+        return Counts
+    return LaplaceErrors if noise.loss == "laplace" else IndependentErrors
 
 
 def _description(experiment: Experiment) -> Hashable:
@@ -65,4 +82,4 @@ def _description(experiment: Experiment) -> Hashable:
         covariance = covariance.tobytes()
     if sigma is not None and not isinstance(sigma, str):
         sigma = "function" if callable(sigma) else "given"
-    return noise.kind, noise.loss, noise.correlation_time, covariance, sigma
+    return noise.kind, noise.loss, noise.k, noise.correlation_time, covariance, sigma

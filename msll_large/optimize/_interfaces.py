@@ -152,6 +152,12 @@ class Problem(Protocol[P]):
     def recalibrate(self, point: P, moved_far: bool) -> P:
         """The same point, with the noise estimates and the scales brought up to date."""
 
+    def sharpened(self, point: P, step_length: float) -> P | None:
+        """The same point under a cost that is less smoothed, if a step so short calls for one.
+
+        With a length of zero, None means that the cost is the final one.
+        """
+
     def refine(self, point: P) -> P:
         """The same point, with more nodes if it needs them."""
 

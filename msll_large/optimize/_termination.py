@@ -8,7 +8,7 @@ import numpy as np
 from msll_large._policy import Policy
 from msll_large._typing import Array
 from msll_large.optimize._interfaces import P, Point, Precision, Problem, Step
-from msll_large.optimize._iterate import Ending, Iterate, Move, Progress
+from msll_large.optimize._iterate import Ending, Evidence, Iterate, Move, Progress
 from msll_large.optimize._settings import Settings
 from msll_large.optimize._subproblem import Subproblem, Taken
 from msll_large.optimize._verification import Verification
@@ -41,11 +41,19 @@ class Termination(Generic[P]):
 
     def review(self, iterate: Iterate[P], subproblem: Subproblem, step: Step) -> Iterate[P] | None:
         """None if the step is to be taken. Otherwise the last iterate, or the same one evaluated
-        more accurately.
+        more accurately, or under a sharper cost.
         """
         is_short = subproblem.length(step) < self._policy.tested_length * self._settings.tol
+        has_arrived = is_short or self.has_stalled(iterate)
+        length = 0.0 if has_arrived else math.inf if step.restricted else subproblem.length(step)
+        if (sharper := self._problem.sharpened(iterate.point, length)) is not None:
+            progress = Progress(iterate.progress.iterations, ever_met=iterate.progress.ever_met)
+            region = iterate.region.restarted(0.0, self._policy.warm_damping)
+            return iterate._replace(
+                point=sharper, region=region, progress=progress, evidence=Evidence()
+            )
         decided = None
-        if is_short or self.has_stalled(iterate):
+        if has_arrived:
             decided = self._test_convergence(iterate, subproblem, step)
         return decided or self._finish_linearly(iterate, subproblem, step)
 

@@ -17,6 +17,7 @@ from msll_large.model._model import Model
 from msll_large.model._signature import UserFunction, standard_form, standard_form_of_p
 from msll_large.problem._experiment import Experiment
 from msll_large.problem._inputs import Constraint, SteadyState
+from msll_large.problem._measurement import output_indices
 
 
 def bind(model: Model, experiments: Sequence[Experiment]) -> list[Experiment]:
@@ -28,6 +29,8 @@ def bind(model: Model, experiments: Sequence[Experiment]) -> list[Experiment]:
     bound = []
     for experiment in experiments:
         changes = _in_model_order(model, experiment) if experiment._labels else {}
+        if isinstance(experiment.increments, tuple) and (named := _increments(model, experiment)):
+            changes["increments"] = named
         if callable(experiment.sigma) and of_state(experiment.sigma) is not experiment.sigma:
             changes["sigma"] = of_state(experiment.sigma)
         if (x0 := _bound_start(model, experiment.x0, of_p)) is not experiment.x0:
@@ -56,6 +59,14 @@ def _once_each(convert: Callable[[UserFunction], UserFunction]) -> Callable[[Any
         return converted[id(value)]
 
     return converter
+
+
+def _increments(model: Model, experiment: Experiment) -> tuple[int, ...] | None:
+    """The outputs that are increments, as indices; None if they are that already."""
+    labels, count = (experiment._labels or {}).get("z"), experiment._table.shape[1]
+    names = model.outputs or (labels.names if labels else [f"y{i}" for i in range(count)])
+    indices = output_indices(experiment.increments, names)
+    return None if indices == experiment.increments else indices
 
 
 def _bound_start(model: Model, x0: Any, of_p: Callable[[Any], Any]) -> Any:
@@ -93,7 +104,7 @@ def _in_model_order(model: Model, experiment: Experiment) -> dict[str, Any]:
 def _measurements(
     model: Model, experiment: Experiment, z_labels: Labels | None, sigma_labels: Labels | None
 ) -> dict[str, Any]:
-    """z, and with it sigma, in the order of the model's outputs."""
+    """z, and with it sigma and censored, in the order of the model's outputs."""
     outputs, z, sigma = model.outputs, experiment.z, experiment.sigma
     if outputs is None:
         if z_labels and not z_labels.is_ordered and len(z_labels.names) > 1:
@@ -109,8 +120,11 @@ def _measurements(
                 "the columns of z are not in the order of the model's outputs, so the order of "
                 "the noise's covariance is unclear; put both in the model's order"
             )
+    changes = {"z": z}
+    if order is not None and experiment.censored is not None:
+        changes["censored"] = arranged(experiment.censored.reshape(len(z), -1), order, fill=0.0)
     if not isinstance(sigma, np.ndarray):
-        return {"z": z}
+        return changes
 
     if sigma_labels is not None:
         # Labels that are not the model's may still be those of z, which then goes by position.
@@ -119,13 +133,13 @@ def _measurements(
             names = z_labels.names
         own_order = positions(sigma_labels, names, "sigma", "an output")
         if own_order is None and sigma_labels.names == tuple(names):
-            return {"z": z, "sigma": sigma}
+            return changes | {"sigma": sigma}
         if own_order is not None:
             is_measured = np.isfinite(z.reshape(len(z), -1)).sum(axis=0) > 0
             if len(is_measured) == len(names):
                 require_all(np.where(is_measured, own_order, 0), names, "sigma")
-            return {"z": z, "sigma": arranged(sigma, own_order, fill=1.0)}
-    return {"z": z, "sigma": sigma if order is None else _following_z(experiment, sigma, order)}
+            return changes | {"sigma": arranged(sigma, own_order, fill=1.0)}
+    return changes | {"sigma": sigma if order is None else _following_z(experiment, sigma, order)}
 
 
 def _following_z(experiment: Experiment, sigma: Array, order: Indices) -> Array:

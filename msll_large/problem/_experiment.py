@@ -12,6 +12,7 @@ from msll_large._labels import Labels, split_labels
 from msll_large._typing import Array
 from msll_large.model._model import Model
 from msll_large.problem._inputs import Dose, Noise, Signal, SteadyState
+from msll_large.problem._measurement import check_noise, read_censored, read_increments
 
 _NORMAL = Noise()
 
@@ -38,7 +39,13 @@ class Experiment:
         A state, or a function of t, from which the nodes start. Measured states start from the
         data all the same.
     noise
-        "normal", "lognormal", "proportional", or a `Noise`.
+        "normal", "lognormal", "proportional", "laplace"; for counts "poisson" or
+        "negative_binomial"; or a `Noise`.
+    increments
+        True if each datum is its output's change since that output's previous sample, or since
+        `t0`, as weekly cases are of a running total. Names or indices select some outputs.
+    censored
+        Like `z`: -1 where the truth is below the value in `z`, 1 where it is above, and else 0.
     conditions
         {parameter name: a number or a `Signal`}: values that hold in this experiment.
     doses
@@ -57,6 +64,9 @@ class Experiment:
 
     #: The labels of the arguments that had any, until a fit resolves them with its model.
     _labels: dict[str, Labels] | None = None
+    #: None, True, or some outputs: by name, until a fit turns those into indices.
+    increments: Any = None
+    censored: Array | None = None
 
     def __init__(
         self,
@@ -68,6 +78,8 @@ class Experiment:
         sigma: Any = None,
         guess: Any = None,
         noise: str | Noise | None = None,
+        increments: bool | str | Iterable[str | int] | None = False,
+        censored: ArrayLike | Mapping[str, ArrayLike] | None = None,
         conditions: Mapping[str, float | Signal] | None = None,
         doses: Iterable[Dose | tuple[Any, ...]] = (),
         breakpoints: ArrayLike = (),
@@ -102,7 +114,9 @@ class Experiment:
             _NORMAL if noise is None else noise if isinstance(noise, Noise) else Noise(noise)
         )
         self.sigma = self._read_sigma(sigma)
-        self._check_noise()
+        self.increments = read_increments(increments, self._table.shape[1])
+        self.censored = self._read_censored(censored)
+        check_noise(self.noise, self.t, self.z, self.sigma, self.censored)
         if not isinstance(conditions, Mapping | None):
             raise ValueError(f"conditions must be a dict of parameter names, not {conditions!r}")
         if doses is not None and not np.iterable(doses):
@@ -140,6 +154,14 @@ class Experiment:
         Experiment.__init__(copy, **arguments | changes)
         return copy
 
+    def _up_to(self, end: float) -> "Experiment":
+        """Without the data after this time."""
+        early, sigma = self.t <= end, self.sigma
+        if isinstance(sigma, np.ndarray) and sigma.size == self.z.size:
+            sigma = sigma.reshape(self.z.shape)[early]
+        censored = None if self.censored is None else self.censored[early]
+        return self._replace(t=self.t[early], z=self.z[early], sigma=sigma, censored=censored)
+
     def _unlabelled(self, value: Any, argument: str) -> Any:
         """The values of an argument, whose labels are remembered."""
         plain, labels = split_labels(value, argument)
@@ -172,25 +194,13 @@ class Experiment:
             raise ValueError(f"sigma must be positive and finite, but {entry}")
         return values
 
-    def _check_noise(self) -> None:
-        noise, measured = self.noise, ~np.isnan(self._table)
-        outputs = measured.shape[1]
-        if noise.kind == "lognormal" and (self.z <= 0).any():
-            entry = _checks.first_entry("z", self.z, self.z <= 0)
-            raise ValueError(f"noise='lognormal' needs positive data, but {entry}")
-        if noise.covariance is not None and self.sigma is not None:
-            raise ValueError("give either sigma or the noise's covariance, not both")
-        if isinstance(noise.covariance, np.ndarray) and len(noise.covariance) != outputs:
-            raise ValueError(f"covariance must be {outputs} by {outputs}, as z has so many outputs")
-        if callable(self.sigma) and (noise.kind == "proportional" or noise.correlation_time):
-            raise ValueError("a function sigma needs independent normal or lognormal errors")
-        if noise.correlation_time is not None:
-            if any(len(np.unique(self.t[column])) < column.sum() for column in measured.T):
-                raise ValueError("with correlation_time, an output's times must not repeat")
-            if noise.covariance is not None and (measured.any(axis=1) > measured.all(axis=1)).any():
-                raise ValueError(
-                    "with both covariance and correlation_time, rows of z must be whole"
-                )
+    def _read_censored(self, censored: Any) -> Array | None:
+        if censored is None:
+            return None
+        sides, labels = split_labels(censored, "censored")
+        if hasattr(censored, "iloc") and censored.ndim == 1:  # its index labels the times
+            labels = None
+        return read_censored(sides, labels, self.z, (self._labels or {}).get("z"))
 
     def _read_dose(self, dose: Any, clock: "_Clock") -> Dose:
         if not hasattr(dose, "__len__") or len(dose) != 3:

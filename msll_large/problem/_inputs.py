@@ -11,6 +11,7 @@ from msll_large._typing import Array
 
 # A number, the name of a parameter, or a function of p.
 Amount = float | str | Callable[[Array], float]
+_COUNTS = ("poisson", "negative_binomial")
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,24 +76,45 @@ class Noise:
 
     kind
         "normal"; "lognormal" (normal on the log scale); or "proportional" (normal, with the
-        standard deviation sigma times the model's value).
+        standard deviation sigma times the model's value). Counts take no sigma, and are "poisson"
+        or "negative_binomial". "laplace" is short for "normal" with that loss.
     covariance
         A covariance matrix between the outputs, or "estimate". It takes the place of `sigma`.
     correlation_time
         A number tau, or "estimate": an output's errors at times s and t have the correlation
         exp(-|t - s| / tau). That is AR(1), on uneven times.
     loss
-        "squared"; or, against outliers, "huber" or "student" (t with 4 degrees of freedom).
+        "squared"; or, against outliers, "huber", "student" (t with 4 degrees of freedom) or
+        "laplace" (the density exp(-|error| / sigma) / (2 sigma)).
+    k
+        A negative binomial count with the mean m has the variance m + m^2 / k. None estimates k.
     """
 
     kind: str = "normal"
     covariance: Any = None
     correlation_time: float | str | None = None
     loss: str = "squared"
+    k: float | None = None
+
+    @property
+    def _is_of_counts(self) -> bool:
+        return self.kind in _COUNTS
 
     def __post_init__(self) -> None:
-        _checks.choice(self.kind, "noise", ("normal", "lognormal", "proportional"))
-        _checks.choice(self.loss, "loss", ("squared", "huber", "student"))
+        _checks.choice(
+            self.kind, "noise", ("normal", "lognormal", "proportional", "laplace", *_COUNTS)
+        )
+        if self.kind == "laplace":
+            _checks.choice(self.loss, "the loss of Laplace noise", ("squared", "laplace"))
+            object.__setattr__(self, "kind", "normal")
+            object.__setattr__(self, "loss", "laplace")
+        _checks.choice(self.loss, "loss", ("squared", "huber", "student", "laplace"))
+        if self._is_of_counts and self.loss != "squared":
+            raise ValueError("counts take no loss; 'negative_binomial' allows for wider scatter")
+        if self.k is not None:
+            if self.kind != "negative_binomial":
+                raise ValueError(f"k belongs to 'negative_binomial' noise, not {self.kind!r}")
+            object.__setattr__(self, "k", _checks.positive(self.k, "k"))
         if self.correlation_time not in (None, "estimate"):
             _checks.positive(self.correlation_time, "correlation_time (unless 'estimate')")
         if isinstance(self.covariance, str):
@@ -106,7 +128,7 @@ class Noise:
                 raise ValueError("covariance must be a symmetric, positive definite matrix")
             object.__setattr__(self, "covariance", matrix)
         correlated = self.covariance is not None or self.correlation_time is not None
-        if correlated and (self.loss != "squared" or self.kind == "proportional"):
+        if correlated and (self.loss != "squared" or self.kind not in ("normal", "lognormal")):
             raise ValueError("correlated errors must be normal or lognormal, with the squared loss")
 
 

@@ -9,6 +9,8 @@ from msll_large._typing import Array, Indices
 from msll_large.likelihoods._noise import NoiseModel
 from msll_large.optimize._interfaces import Step
 from msll_large.optimize._iterate import Ending, Iterate
+from msll_large.problem._data import increment_outputs
+from msll_large.problem._experiment import Experiment
 from msll_large.problem._setup import Setup
 from msll_large.results import _diagnosis
 from msll_large.results._result import FitResult
@@ -141,7 +143,10 @@ def result_of(
         x0=copies(trajectory.x0),
         x0_stderr=_each(setup, _initial_errors(uncertainty, converged)),
         sigma=reported_sigma(objective, point, point.noise),
-        noise=[each.describe() for each in point.noise],
+        noise=[
+            unbiased.describe() | likeliest.shape_parameters()
+            for unbiased, likeliest in zip(point.noise, uncertainty.likeliest_noise, strict=True)
+        ],
         ssr=point.ssr,
         loglik=loglik,
         aic=2 * free - 2 * loglik,
@@ -222,7 +227,17 @@ def statistics(objective: Objective, intervals: int, rtol: float) -> dict[str, A
         "rtol": rtol,
         "experiment_names": [each.name for each in setup.experiments],
         "conditions": [setup.model.params[j] for j in conditions],
-    }
+    } | _kinds_of_data(setup.experiments)
+
+
+def _kinds_of_data(experiments: list[Experiment]) -> dict[str, Any]:
+    """What a stored result must know to draw its data, for each experiment; if any has it."""
+    found: dict[str, Any] = {}
+    if any(each.increments is not None for each in experiments):
+        found["increments"] = [np.flatnonzero(increment_outputs(e)).tolist() for e in experiments]
+    if any(each.censored is not None for each in experiments):
+        found["censored"] = [each.censored for each in experiments]
+    return found
 
 
 def _accuracy(ending: Ending) -> dict[str, float]:
@@ -282,7 +297,12 @@ def _multipliers(
         return {}
     pairs = zip(provisional, uncertainty.likeliest_noise, strict=True)
     factor = np.mean(
-        [np.mean(old.parameters.scale / new.parameters.scale) ** 2 for old, new in pairs]
+        [
+            1.0
+            if old.description._is_of_counts
+            else np.mean(old.parameters.scale / new.parameters.scale) ** 2
+            for old, new in pairs
+        ]
     )
     names = uncertainty.point.constraint_names
     return {names[i]: float(step.multipliers[i] * factor) for i in uncertainty.active}

@@ -5,14 +5,16 @@ import math
 import numpy as np
 
 from msll_large import _checks
-from msll_large._typing import Mask
+from msll_large._typing import Indices, Mask
 from msll_large.linalg._vectors import dot, squared
 from msll_large.optimize._iterate import Ending, ErrorEffects
 from msll_large.results._jumps import time_of_jump
+from msll_large.results._totals import running_totals
 from msll_large.results._uncertainty import Uncertainty
 from msll_large.shooting._objective import Objective
 from msll_large.shooting._point import Point
 from msll_large.shooting._problem import ShootingProblem
+from msll_large.shooting._shot import Shot
 
 _CAUSES = {
     "max_iter": "The fit had not converged after max_iter = {iterations} iterations.",
@@ -31,6 +33,8 @@ _CHANCE = 6.0  # standard deviations of a mean square
 # in residuals over this share of the data, and this multiple of rtol.
 _LEAST_TIMES, _LEAST_PAIRS = 8, 19
 _LEAST_RESIDUAL, _INTEGRATION_ERROR = 1e-5, 30.0
+_NEGATIVE_COUNT = 0.05  # less may be the integration's error
+_OVERDISPERSION = 1.5  # of the variance of counts, from which their errors are a fifth too small
 
 
 class FitWarning(UserWarning):
@@ -85,7 +89,7 @@ def _worst_place(objective: Objective, point: Point) -> str:
         place += f" (t = {left:.6g} to {right:.6g})"
     else:
         errors = [
-            np.abs(each.values) * point.noise.of(i).weights(i)
+            np.abs(each.misfits) * point.noise.of(i).weights(i)
             for i, each in enumerate(point.errors)
         ]
         e = int(np.argmax([each.max() for each in errors]))
@@ -133,7 +137,9 @@ def doubts(
     objective: Objective, point: Point, ending: Ending, undetermined: list[dict[str, float]]
 ) -> list[str]:
     """Reasons not to take a converged fit at face value."""
-    found = []
+    found = _negative_means(objective, point)
+    if _has_resolved_residuals(objective, point):
+        found += running_totals(objective, point)
     if undetermined:
         ways = [_in_words(each) for each in undetermined[:_LISTED_COMBINATIONS]]
         if len(undetermined) > len(ways):
@@ -166,6 +172,18 @@ def doubts(
     return found
 
 
+def _negative_means(objective: Objective, point: Point) -> list[str]:
+    for shot, errors in zip(objective.shots, point.errors, strict=True):
+        means = errors.values + shot.data.z
+        if shot.experiment.noise._is_of_counts and means.min() < -_NEGATIVE_COUNT:
+            return [
+                f"The model predicts a count of {means.min():.3g} at t = "
+                f"{shot.data.t[means.argmin()]:.6g}, which is taken as 0. Keep the outputs "
+                "positive, by bounds or log=; increments must be those of a rising output."
+            ]
+    return []
+
+
 def _is_inaccurate(objective: Objective, point: Point, effects: ErrorEffects) -> bool:
     """Where the data have next to no noise, standard errors are no measure to be held to."""
     policy = objective.policy
@@ -189,7 +207,7 @@ def unexplained_share(objective: Objective, point: Point) -> float:
     misfit = spread = level = 0.0
     for shot, errors in zip(objective.shots, point.errors, strict=True):
         weights = point.noise.of(shot.index).weights(shot.index)
-        misfit += squared(weights * errors.values)
+        misfit += squared(weights * errors.misfits)
         spread += squared(weights * shot.data.deviations)
         level += squared(weights * shot.data.z)
     return misfit / spread if spread > _LEAST_RESIDUAL**2 * level else 0.0
@@ -251,8 +269,18 @@ def misfits(objective: Objective, point: Point) -> list[str]:
     cause = "The model may be wrong, or this a local optimum (try more intervals or other starts)"
     for likelihood in point.noise:
         mean_square = sum(point.rows[e].squares for e in likelihood.data) / likelihood.count
-        limit = max(policy.misfit_ratio**2, 1 + _CHANCE * math.sqrt(2 / likelihood.count))
-        if not likelihood.learns_scale and mean_square > limit:
+        is_of_counts = likelihood.description._is_of_counts
+        ratio = _OVERDISPERSION if is_of_counts else policy.misfit_ratio**2
+        limit = max(ratio, 1 + _CHANCE * math.sqrt(2 / likelihood.count))
+        if likelihood.learns_scale or mean_square <= limit:
+            continue
+        if is_of_counts:
+            found.append(
+                f"The counts vary {mean_square:.3g} times as much as their noise allows, so the "
+                f"standard errors are too small. {cause}; or they are overdispersed: use "
+                "noise='negative_binomial', with k estimated."
+            )
+        else:
             found.append(
                 f"The residuals are {math.sqrt(mean_square):.3g} times the given sigma. {cause}; "
                 "or sigma is too small."
@@ -266,13 +294,23 @@ def misfits(objective: Objective, point: Point) -> list[str]:
     return found
 
 
+def _telling_neighbours(shot: Shot) -> tuple[Indices, Indices]:
+    """Without censored data and counts of zero, whose residuals all have one sign."""
+    data, (earlier, later) = shot.data, shot.data.predecessors()
+    is_mute = (data.z == 0) & shot.experiment.noise._is_of_counts
+    if data.censored is not None:
+        is_mute |= data.censored != 0
+    kept = ~(is_mute[earlier] & is_mute[later])
+    return earlier[kept], later[kept]
+
+
 def _correlation_in_time(objective: Objective, point: Point) -> float:
     """Of neighbouring residuals; zero if that cannot be told."""
     product = power = pairs = 0.0
     for shot, rows in zip(objective.shots, point.rows, strict=True):
         if len(shot.data.times) >= _LEAST_TIMES:
             residuals = rows.residuals[:: rows.per_datum]
-            earlier, later = (residuals[each] for each in shot.data.predecessors())
+            earlier, later = (residuals[each] for each in _telling_neighbours(shot))
             product += dot(earlier, later)
             power += (squared(earlier) + squared(later)) / 2
             pairs += len(earlier)

@@ -63,6 +63,22 @@ def describe_sigma(sigma: Any) -> str:
     return ", ".join(f"{value:.4g}" for value in values.ravel())
 
 
+def _describe_noise(result: FitResult) -> str:
+    parts = []
+    counts = [noise for noise in result.noise if noise["kind"] in ("poisson", "negative_binomial")]
+    others = [noise for noise in result.noise if not any(noise is each for each in counts)]
+    if others or not counts:
+        how = "estimated" if any(noise["estimated"] for noise in others) else "given"
+        parts.append(f"sigma {describe_sigma(result.sigma)} ({how})")
+    for noise in counts:
+        if "k" in noise:
+            how = "estimated" if noise["estimated"] else "given"
+            parts.append(f"negative binomial counts with k {noise['k']:.4g} ({how})")
+        else:
+            parts.append("Poisson counts")
+    return "; ".join(parts)
+
+
 def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
 
@@ -79,11 +95,10 @@ def summarise(result: FitResult) -> str:
         lines.append(f"{row.name:{width}}  {row.value:12.6g}  {spread}  {row.note}".rstrip())
     if len(rows) > _MAX_ROWS:
         lines.append(f"... and {len(rows) - _MAX_ROWS} more")
-    how = "estimated" if any(noise["estimated"] for noise in result.noise) else "given"
     stats, size, intervals = result.stats, len(result.state_names), result.stats["intervals"]
     lines += [
         "",
-        f"sigma {describe_sigma(result.sigma)} ({how}); sum of squares {result.ssr:.7g}; "
+        f"{_describe_noise(result)}; sum of squares {result.ssr:.7g}; "
         f"{result.dof:.6g} degrees of freedom",
         f"log likelihood {result.loglik:.7g}; AIC {result.aic:.7g}; BIC {result.bic:.7g}",
         f"{_counted(size, 'state')}; {_counted(intervals, 'interval')}; "

@@ -35,8 +35,15 @@ class Uncertainty:
         problem, objective = self.problem, self.problem.objective
         self.estimated = self._unknowns.count - unspent
         jumps = _spent_on_jumps(objective, self.point, self.likeliest_noise)
-        self.freedom = min(objective.freedom + unspent - jumps, objective.data_count)
-        inflation = math.sqrt(objective.data_count / self.freedom) if self.freedom > 0 else 1.0
+        idle = round(
+            sum(
+                self.likeliest_noise.of(e).uninformative(e, errors)
+                for e, errors in enumerate(self.point.errors)
+            )
+        )
+        count = objective.data_count - idle
+        self.freedom = min(objective.freedom - idle + unspent - jumps, count)
+        inflation = math.sqrt(count / self.freedom) if self.freedom > 0 else 1.0
         noise = NoiseModel(
             each.with_scale(inflation * each.parameters.scale) if each.learns_scale else each
             for each in self.likeliest_noise

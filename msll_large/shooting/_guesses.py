@@ -30,7 +30,7 @@ def _measured_states(setup: Setup, data: Data, times: Array) -> Array:
     if observed is None:
         return states
     if data.is_table:
-        table = data.measured.reshape(-1, data.outputs)
+        table = data.levels.reshape(-1, data.outputs)
         place = np.interp(times, data.times, np.arange(len(data.times)))
         below = place.astype(int)
         above, share = np.minimum(below + 1, len(table) - 1), (place - below)[:, None]
@@ -38,7 +38,7 @@ def _measured_states(setup: Setup, data: Data, times: Array) -> Array:
         return states
     order = data.output.argsort(kind="stable")
     for own in np.split(order, np.flatnonzero(np.diff(data.output[order])) + 1):
-        states[:, observed[data.output[own[0]]]] = np.interp(times, data.t[own], data.measured[own])
+        states[:, observed[data.output[own[0]]]] = np.interp(times, data.t[own], data.levels[own])
     return states
 
 

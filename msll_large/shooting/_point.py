@@ -120,7 +120,7 @@ class Point(NamedTuple):
     @property
     def ssr(self) -> float:
         """The unweighted sum of squared errors."""
-        return math.fsum(squared(piece.errors.values) for piece in self.pieces)
+        return math.fsum(squared(piece.errors.misfits) for piece in self.pieces)
 
     @property
     def log_likelihood(self) -> float:

@@ -172,13 +172,17 @@ class ShootingProblem:
 
     def recalibrate(self, point: Point, moved_far: bool) -> Point:
         if self._noise_matters:
-            point = point.reweighted(point.noise.estimate(point.errors))
+            point = point.reweighted(point.noise.updated(point.errors))
         if self._noise_matters or moved_far:
             point = self.rescaled(point)
         if moved_far:
             point = self.with_conditioning(point)
             self.jacobian.require_digits(point)
         return point
+
+    def sharpened(self, point: Point, step_length: float) -> Point | None:
+        noise = point.noise.sharpened(point.errors, step_length)
+        return None if noise is None else point.reweighted(noise)
 
     def is_stable(self, point: Point) -> bool:
         return self.jacobian.columns[0].has_node and not point.scaling.ill_conditioned

@@ -125,7 +125,7 @@ def _node_values(problem: ShootingProblem, e: int, mesh: Mesh, accuracy: Accurac
     task = shot.task(columns, inputs, simulated, simulate=True).without_derivatives()
     if setup.model._observed is not None:
         targets = np.full((len(data.times), data.outputs), np.nan)
-        targets[data.time_index, data.output] = data.measured
+        targets[data.time_index, data.output] = data.levels
         task = task._replace(nudged=setup.model._observed.astype(np.int64), targets=targets)
     schedule, first = shot.schedule(mesh.node_times, data.times, NO_TIMES), 0
     while first < len(nodes):

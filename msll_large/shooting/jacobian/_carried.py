@@ -57,10 +57,9 @@ class CarriedJacobian(Jacobian):
 
     def gap_effect(self, point: Point) -> float:
         total, column = 0.0, slice(GAPS, GAPS + 1)
-        for rows, (errors, spread) in zip(point.rows, point.errors, strict=True):
-            total += squared(
-                rows.weigh(errors[:, column], None if spread is None else spread[:, column])
-            )
+        for rows, (errors, spread, *_) in zip(point.rows, point.errors, strict=True):
+            change = rows.weigh(errors[:, column], None if spread is None else spread[:, column])
+            total += squared(rows.mixed(change))
         return total
 
 

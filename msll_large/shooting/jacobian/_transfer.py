@@ -111,7 +111,7 @@ class _Reduction:
         ends[:-1, :, 0] = piece.gaps
         self._blocks = blocks = Blocks(
             rows.with_derivatives(piece.errors),
-            piece.mesh.first_data * rows.per_datum,
+            rows.edges(piece.mesh.first_data),
             ends,
             objective.shots[e].origin_matrix(piece.inputs),
             rows.mixing,
