@@ -16,6 +16,10 @@ from msll_large.results._result import FitResult
 _FREE_SECONDS, _SHARE = 0.25, 0.05
 
 
+class DifferentProblem(ValueError):
+    """A checkpoint is sound, but belongs to another problem."""
+
+
 class Checkpoint:
     """A context manager. Whatever ends the block, the latest contents are on disk afterwards."""
 
@@ -34,7 +38,7 @@ class Checkpoint:
             self.contents = dict(stored["progress"])
             differing = differences(stored["identity"], identity)
         if differing:
-            raise ValueError(
+            raise DifferentProblem(
                 f"the checkpoint {self.path} belongs to a different problem: it differs in "
                 f"{', '.join(differing)}. Delete it, or give another path, to start afresh."
             )

@@ -6,11 +6,12 @@ given leave no trace, so that a release may add some without disowning old files
 
 import dataclasses
 import hashlib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from msll_large.problem._experiment import Experiment
 from msll_large.problem._fingerprint import (
     IN_DATA,
     IN_OPTIONS,
@@ -31,11 +32,17 @@ _OPTIONAL = (IN_STEADY_STATES,)
 
 def model_identity(setup: Setup, functions: Fingerprint) -> dict[str, Any]:
     """The model and the data: all that predictions depend on, beside the estimates."""
-    unused = "name", "guess"
-    data = [{k: v for k, v in vars(each).items() if k not in unused} for each in setup.experiments]
-    identity = {"names": digest([setup.model.states, setup.model.params]), "data": digest(data)}
+    names = digest([setup.model.states, setup.model.params])
+    identity = {"names": names, "data": data_digest(setup.experiments)}
     parts = [MODEL, IN_DATA, *(part for part in _OPTIONAL if functions[part])]
     return identity | {part: functions[part] for part in parts}
+
+
+def data_digest(experiments: Sequence[Experiment]) -> str:
+    unused = "name", "guess"
+    return digest(
+        [{k: v for k, v in vars(each).items() if k not in unused} for each in experiments]
+    )
 
 
 def problem_identity(setup: Setup, ignoring: Collection[str] = ()) -> dict[str, Any]:

@@ -4,7 +4,7 @@ Beside the result's fields a file holds the experiments and options, as far as t
 Given the model again, that is enough to predict and to run studies.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from msll_large._typing import Array
 from msll_large.expm._backends import available_backends
 from msll_large.io import _archive
-from msll_large.io._identity import differences, model_identity
+from msll_large.io._identity import data_digest, differences, model_identity
 from msll_large.io._records import from_record, to_record
 from msll_large.model._model import Model
 from msll_large.problem._experiment import Experiment
@@ -58,10 +58,28 @@ def load(
         result, problem = from_record(contents), contents["problem"]
     if model is None or problem is None:
         return result._attach(None, problem)
-    setup = _setup(path, result, problem, model, data)
+    setup = _setup(path, result, problem, *_as_stored(result, model, data))
     estimate = Estimate(problem["estimates"], result._trajectory(), problem["active"])
     kind = Solution if problem["whole"] else _Predictions
     return result._attach(kind(setup, estimate), problem)
+
+
+class RestatedModel(Model):
+    """A reader's model, which earlier releases stated in another way. Their files need that."""
+
+    #: Reads the model and its experiments again, in the earlier way.
+    earlier_form: Callable[[], tuple[Model, list[Experiment]]] | None = None
+    #: A digest of the experiments that were read with it.
+    data_digest: str | None = None
+
+
+def _as_stored(result: FitResult, model: Model, data: Any) -> tuple[Model, Any]:
+    if not isinstance(model, RestatedModel) or model.earlier_form is None:
+        return model, data
+    is_own = data is None or data_digest(np.atleast_1d(data).tolist()) == model.data_digest
+    if model.params == result.param_names or not is_own:
+        return model, data
+    return model.earlier_form()
 
 
 class _Predictions(Solution):

@@ -15,7 +15,7 @@ from msll_large.io.petab._math import from_sympy, parse
 # Normal errors of log10 y are lognormal ones of y, with a standard deviation ln 10 times larger.
 _SIGMA_FACTORS = {"lin": 1.0, "log": 1.0, "log10": math.log(10)}
 # Version 2 says by the distribution what version 1 says by the transformation.
-_TRANSFORMATIONS = {"normal": "lin", "log-normal": "log"}
+_TRANSFORMATIONS = {"normal": "lin", "log-normal": "log", "laplace": "lin", "log-laplace": "log"}
 _KINDS = ("observable", "noise")
 
 
@@ -46,6 +46,11 @@ class Observables:
 
     def is_log(self, name: str) -> bool:
         return self._observable(name).transformation != "lin"
+
+    def loss(self, name: str) -> str:
+        """As `Noise` calls it. PEtab's sigma of Laplace noise is its scale, as ours is."""
+        distribution = cell(self._rows[name], "noiseDistribution", "normal")
+        return "laplace" if distribution.endswith("laplace") else "squared"
 
     def nodes(self, name: str, filling: Filling) -> tuple[Node, Node]:
         """The value and the standard deviation."""
@@ -111,7 +116,7 @@ class Observables:
 
     def _transformation(self, row: Row) -> str:
         distribution = cell(row, "noiseDistribution", "normal")
-        if distribution not in (_TRANSFORMATIONS if self._version == 2 else ["normal"]):
+        if distribution not in (_TRANSFORMATIONS if self._version == 2 else ["normal", "laplace"]):
             raise ValueError(f"the noiseDistribution {distribution!r} is not supported")
         if self._version == 2:
             return _TRANSFORMATIONS[distribution]

@@ -1,10 +1,11 @@
 """`read_petab`, and the problem that it returns."""
 
+import functools
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,10 +13,14 @@ from msll_large import _checks
 from msll_large._extras import require
 from msll_large._typing import Array
 from msll_large.fitting._evaluation import Evaluation, evaluate
+from msll_large.io._checkpoint import DifferentProblem
+from msll_large.io._identity import data_digest
 from msll_large.model._model import Model
 from msll_large.problem._experiment import Experiment
 from msll_large.problem._setup import Options, Setup
 from msll_large.results._result import FitResult
+
+_Found = TypeVar("_Found")
 
 
 def read_petab(yaml_path: str | os.PathLike[str]) -> "PetabProblem":
@@ -24,6 +29,11 @@ def read_petab(yaml_path: str | os.PathLike[str]) -> "PetabProblem":
     Files that are faulty, or that use what is not supported (see docs/petab.md), raise ValueError.
     """
     return PetabProblem(yaml_path)
+
+
+def _earlier_form(path: Path) -> tuple[Model, list[Experiment]]:
+    problem = PetabProblem(path, _is_compact=False)
+    return problem.model, problem.experiments
 
 
 class PetabProblem:
@@ -45,7 +55,7 @@ class PetabProblem:
         {id: (lower, upper)} for the estimated parameters.
     """
 
-    def __init__(self, yaml_path: str | os.PathLike[str]) -> None:
+    def __init__(self, yaml_path: str | os.PathLike[str], *, _is_compact: bool = True) -> None:
         for module in "libsbml", "petab.v1":
             require(module, "petab")
         from msll_large.io.petab._files import load
@@ -55,11 +65,16 @@ class PetabProblem:
         try:
             files = load(Path(yaml_path))
             self._parameters = Parameters(files)
-            translation = Translation(files, self._parameters.names)
+            translation = Translation(files, self._parameters.names, _is_compact)
         except ValueError as error:
             raise ValueError(f"{yaml_path}: {error}") from None
         except RecursionError:
             raise ValueError(f"{yaml_path}: formulas are nested too deeply") from None
+        self._earlier_form = None
+        if translation.is_compacted:
+            self._earlier_form = functools.partial(_earlier_form, Path(yaml_path).resolve())
+            translation.model.earlier_form = self._earlier_form
+            translation.model.data_digest = data_digest(translation.experiments)
         self.model: Model = translation.model
         self.experiments: list[Experiment] = translation.experiments
         self.estimated: tuple[str, ...] = self._parameters.estimated
@@ -110,7 +125,7 @@ class PetabProblem:
         from msll_large._fit import fit
 
         options = self._options(options)
-        return fit(self.model, self.experiments, self._start(p0, options), **options)
+        return self._resumable(functools.partial(fit, p0=self._start(p0, options), **options))
 
     def multistart(self, starts: Any, *, seed: Any = 0, **options: Any) -> list[FitResult]:
         """Fits from many starts, best first. `options` are those of `msll_large.multistart`.
@@ -127,7 +142,18 @@ class PetabProblem:
             starts = self._draw(_checks.count(starts, "starts"), seed, options)
         points = [self._start(each, options) for each in starts]
         bounds = options.pop("bounds")
-        return multistart(self.model, self.experiments, bounds, points, **options)
+        return self._resumable(
+            lambda model, data: multistart(model, data, bounds, points, **options)
+        )
+
+    def _resumable(self, work: Callable[[Model, list[Experiment]], _Found]) -> _Found:
+        """The work on this problem; in its earlier form, if its checkpoint was begun in that."""
+        try:
+            return work(self.model, self.experiments)
+        except DifferentProblem:
+            if self._earlier_form is None:
+                raise
+        return work(*self._earlier_form())
 
     def write(self, result: Any, folder: str | os.PathLike[str]) -> None:
         """Write parameters.tsv, with the estimates as nominal values, and simulations.tsv."""
@@ -139,7 +165,10 @@ class PetabProblem:
 
     def _changes(self, p: Any) -> dict[str, float]:
         if isinstance(p, FitResult):
-            if tuple(p.param_names) != self.model.params:
+            count = len(p.param_names) if self._earlier_form else None  # it has fewer parameters
+            if tuple(p.param_names) != self.model.params[:count] or self.nominal.keys() - set(
+                p.param_names
+            ):
                 raise ValueError("the result is not one of this problem: its parameters differ")
             p = {name: value for name, value in p.params.items() if name in self.nominal}
         if p is None or hasattr(p, "keys"):

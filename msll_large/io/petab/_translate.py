@@ -1,7 +1,7 @@
 """From a problem's tables and SBML model to a `Model` and its `Experiment`s.
 
-An experiment holds the measurements that share their conditions, their kind of noise (linear or
-logarithmic), and whether they are taken at rest.
+An experiment holds the measurements that share their conditions, their kind of noise (normal or
+Laplace, linear or logarithmic), and whether they are taken at rest.
 """
 
 import collections
@@ -14,6 +14,7 @@ import numpy as np
 
 from msll_large import _checks
 from msll_large._typing import Array, Indices
+from msll_large.io._results import RestatedModel
 from msll_large.io.petab._components import Components
 from msll_large.io.petab._conditions import ConditionTable
 from msll_large.io.petab._design import Course, Design
@@ -24,9 +25,8 @@ from msll_large.io.petab._observables import Filling, Observables
 from msll_large.io.petab._outputs import Measurement, Outputs, Series
 from msll_large.io.petab._periods import ExperimentTable
 from msll_large.io.petab._switches import expose_switches
-from msll_large.model._model import Model
 from msll_large.problem._experiment import Experiment
-from msll_large.problem._inputs import Signal, SteadyState
+from msll_large.problem._inputs import Noise, Signal, SteadyState
 
 
 class _Group(NamedTuple):
@@ -34,6 +34,7 @@ class _Group(NamedTuple):
 
     key: Hashable  # of the design
     is_log: bool
+    loss: str
     at_rest: bool
 
 
@@ -45,8 +46,10 @@ class Placement(NamedTuple):
 
 
 class Translation:
-    def __init__(self, files: Files, listed: Sequence[str]) -> None:
-        """`listed` are the parameter table's ids, in the order that the model is to have them."""
+    def __init__(self, files: Files, listed: Sequence[str], is_compact: bool) -> None:
+        """`listed` are the parameter table's ids, in the order that the model is to have them.
+        See `Outputs` for `is_compact`.
+        """
         self._graph = graph = Graph()
         for name in listed:
             graph.parameter(name)
@@ -67,9 +70,13 @@ class Translation:
                 group, measurement = self._read_measurement(index, row)
             groups.setdefault(group, []).append(measurement)
         _check_names(files, ids, design, listed)
-        self._outputs = outputs = Outputs(graph, list(groups.values()))
+        self._outputs = outputs = Outputs(
+            graph, self._observables, list(groups.values()), is_compact
+        )
+        #: Whether that made a difference.
+        self.is_compacted = outputs.has_parameters
         self._sigma = Formulas(graph, [each.sigma for each in outputs.examples])
-        self.model = Model(
+        self.model = RestatedModel(
             Formulas(graph, rates),
             list(design.system.states),
             list(graph.parameters),
@@ -93,8 +100,8 @@ class Translation:
         if at_rest and graph.time in graph.needed_by([value, sigma]):
             raise ValueError(f"{name!r} depends on time itself, so it has no steady state")
         return (
-            _Group(self._design.key(row), is_log, at_rest),
-            Measurement(index, 0.0 if at_rest else time, measured, name, value, sigma),
+            _Group(self._design.key(row), is_log, self._observables.loss(name), at_rest),
+            Measurement(index, 0.0 if at_rest else time, measured, name, filling, value, sigma),
         )
 
     def _course(self, group: _Group, measurements: list[Measurement]) -> Course:
@@ -145,16 +152,17 @@ class Translation:
             return filled
 
         course = self._course(group, measurements)
+        name = f"{course.name}, log" if group.is_log else course.name
         experiment = Experiment(
             distinct[:, 0],
             table([each.measured for each in measurements]),
             t0=course.t0,
             x0=course.x0,
             sigma=self._sigma if series.sigmas is None else table(series.sigmas),
-            noise="lognormal" if group.is_log else "normal",
-            conditions=course.conditions,
+            noise=Noise("lognormal" if group.is_log else "normal", loss=group.loss),
+            conditions={**course.conditions, **series.conditions},
             doses=course.doses,
-            name=f"{course.name}, log" if group.is_log else course.name,
+            name=name if group.loss == "squared" else f"{name}, {group.loss}",
         )
         return experiment, Placement(np.array([each.row for each in measurements]), where)
 

@@ -231,8 +231,8 @@ def test_formulas_are_never_run(read, tmp_path):
     ("tables", "message"),
     [
         (
-            {"observables": [OBSERVABLES + " noiseDistribution", "y A 1 laplace"]},
-            "'laplace' is not",
+            {"observables": [OBSERVABLES + " noiseDistribution", "y A 1 cauchy"]},
+            "'cauchy' is not",
         ),
         ({"observables": [OBSERVABLES, "y B 1"]}, "'B' is neither"),
         ({"observables": [OBSERVABLES, "y A 0"]}, "standard deviation is 0"),

@@ -210,7 +210,7 @@ def later(*changes):
         ({"parameters": [PARAMETERS_2, "k 0 1 1 maybe"]}, "estimate"),
         ({"parameters": [PARAMETERS_2, "k - 1 1 true"]}, "lowerBound"),
         ({"parameters": [WITH_PRIORS, "k 0 1 1 true gamma 1"]}, "no priorDistribution 'gamma'"),
-        ({"observables": [OBSERVABLES + " noiseDistribution", "y A 1 log-laplace"]}, "laplace"),
+        ({"observables": [OBSERVABLES + " noiseDistribution", "y A 1 cauchy"]}, "cauchy"),
         ({"observables": [OBSERVABLES + " noisePlaceholders", "y A k k"]}, "placeholder 'k'"),
         ({"observables": [OBSERVABLES, "y u 1", "u y 1"]}, "terms of itself"),
         ({"observables": [OBSERVABLES + " observableTransformation", "y A 1 log"]}, "2 has no"),
