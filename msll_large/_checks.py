@@ -40,6 +40,20 @@ def real_array(
     return array
 
 
+def number_array(value: Any, name: str, allow_nan: bool = False, allow_inf: bool = False) -> Array:
+    """Like `real_array`, but complex numbers stay complex."""
+    try:
+        is_complex = np.iscomplexobj(np.asarray(value))
+    except (TypeError, ValueError):  # `real_array` says what is wrong
+        is_complex = False
+    if not is_complex:
+        return real_array(value, name, allow_nan=allow_nan, allow_inf=allow_inf)
+    array = np.array(np.ma.filled(np.ma.asarray(value), np.nan), complex, order="C")
+    for part in array.real, array.imag:
+        real_array(part, name, allow_nan=allow_nan, allow_inf=allow_inf, copy=False)
+    return array
+
+
 def first_entry(name: str, array: Array, bad: Any) -> str:
     """Words for the first entry that `bad` marks, such as "sigma[1] is 0.0"."""
     index = tuple(int(i) for i in np.argwhere(bad)[0])

@@ -1,5 +1,6 @@
 """`fit`: the front door to `fitting`, with progress, checkpoints and executors."""
 
+import functools
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -10,12 +11,14 @@ from msll_large._typing import Array
 from msll_large.expm._backends import Backend
 from msll_large.fitting._snapshot import Snapshot
 from msll_large.fitting._solve import Observer, Solved, solve
+from msll_large.model._function import Function
 from msll_large.model._model import Model
 from msll_large.problem._experiment import Experiment
 from msll_large.problem._inputs import Constraint
 from msll_large.problem._setup import Options, Setup
 from msll_large.results._diagnosis import FitWarning
 from msll_large.results._result import FitResult
+from msll_large.shooting._sweeps import Sweeper, sweep_here
 
 
 def fit(
@@ -107,12 +110,13 @@ def fit(
     setup = Setup(model, data, p0, options)
     with Progress("fit", None, progress) as shown:
         observers: list[Observer] = [lambda entry, snapshot: shown.update(_describe(entry))]
+        run = functools.partial(_solve_on, executor, setup, shown)
         if callback is not None:
             observers.append(lambda entry, snapshot: callback(entry))
         if checkpoint is None:
-            result = _solve_on(executor, setup, observers).result
+            result = run(observers, None).result
         else:
-            result = _solve_and_keep(checkpoint, executor, setup, observers)
+            result = _solve_and_keep(checkpoint, run, setup, observers)
     for text in result.warnings if result.success else [result.message]:
         warnings.warn(text, FitWarning, stacklevel=2)
     return result
@@ -122,20 +126,36 @@ def _describe(entry: dict[str, Any]) -> str:
     return f"sum of squares {entry['ssr']:.6g}, largest gap {entry['max_gap']:.2g}"
 
 
-def _solve_on(
-    executor: Any, setup: Setup, observers: list[Observer], snapshot: Snapshot | None = None
-) -> Solved:
-    if executor is None:
-        return solve(setup, snapshot=snapshot, observers=observers)
-    from msll_large._executors import SharedSweeps
+def _cause_of_slowness(dynamics: Function) -> str:
+    if not dynamics.calls_user_code:
+        return ""
+    return f"slow, as {dynamics.statistics()['derivatives_reason']}"
 
-    return solve(
-        setup, snapshot=snapshot, observers=observers, sweeper=SharedSweeps(executor, setup)
-    )
+
+def _solve_on(
+    executor: Any,
+    setup: Setup,
+    shown: Progress,
+    observers: list[Observer],
+    snapshot: Snapshot | None,
+) -> Solved:
+    sweeper: Sweeper = sweep_here
+    if executor is not None:
+        from msll_large._executors import SharedSweeps
+
+        sweeper = SharedSweeps(executor, setup)
+
+    def traced(dynamics: Function) -> None:
+        shown.explain_if_slow(functools.partial(_cause_of_slowness, dynamics))
+
+    return solve(setup, snapshot=snapshot, observers=observers, sweeper=sweeper, traced=traced)
 
 
 def _solve_and_keep(
-    path: str | os.PathLike[str], executor: Any, setup: Setup, observers: list[Observer]
+    path: str | os.PathLike[str],
+    run: Callable[[list[Observer], Snapshot | None], Solved],
+    setup: Setup,
+    observers: list[Observer],
 ) -> FitResult:
     from msll_large.io._checkpoint import FitCheckpoint
 
@@ -143,7 +163,7 @@ def _solve_and_keep(
         if kept.result is not None:
             return kept.result
         # The checkpoint comes first, so that an iteration is kept even if the callback raises.
-        solved = _solve_on(executor, setup, [kept.observe, *observers], kept.snapshot)
+        solved = run([kept.observe, *observers], kept.snapshot)
         if solved.is_settled:  # no other attempt is to come
             kept.finish(solved.result)
         return solved.result

@@ -37,7 +37,7 @@ def split_labels(value: Any, argument: str) -> tuple[Any, Labels | None]:
 
 
 def _stacked(columns: Sequence[Any], argument: str) -> Array:
-    arrays = [_checks.real_array(c, argument, allow_nan=True, allow_inf=True) for c in columns]
+    arrays = [_checks.number_array(c, argument, allow_nan=True, allow_inf=True) for c in columns]
     shapes = sorted({array.shape for array in arrays})
     if len(set(shapes) - {()}) > 1:
         raise ValueError(f"the entries of {argument} must have one length, not the shapes {shapes}")

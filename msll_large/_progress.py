@@ -3,12 +3,15 @@
 import logging
 import os
 import sys
+import threading
 import time
+from collections.abc import Callable
 from typing import Self, TextIO
 
 _LOG = logging.getLogger("msll_large")
 _QUIET_SECONDS = 1.0  # work shorter than this shows nothing unless asked
 _REDRAW_SECONDS = 0.1
+_SLOW_SECONDS = 3.0
 _NOTEBOOK_MODULES = ("ipykernel", "google.colab", "pyodide_kernel", "marimo")
 _NOTEBOOK_WIDTH = 120
 
@@ -28,17 +31,52 @@ class Progress:
         self._started = time.monotonic()
         self._next_draw = self._started + (0.0 if enabled else _QUIET_SECONDS)
         self._text, self._drawn = "", 0
+        self._find_cause: Callable[[], str] = str
+        self._cause = ""
+        self._timer: threading.Timer | None = None
+        self._lock = threading.Lock()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer.join()
         if self._drawn:
             self._draw(end="\n")
             self._drawn = 0
 
+    def explain_if_slow(self, find_cause: Callable[[], str]) -> None:
+        """Once the work has lasted long, show and log its cause, if that is or becomes a text.
+
+        A timer does so if even the first item takes that long.
+        """
+        self._find_cause = find_cause
+        if find_cause():
+            self._timer = threading.Timer(_SLOW_SECONDS, self._explain)
+            self._timer.daemon = True
+            self._timer.start()
+
+    def _explain(self) -> None:
+        with self._lock:
+            if self._cause or not (cause := self._find_cause()):
+                return
+            self._cause = cause
+            if self._drawn:
+                self._write("\n")
+            _LOG.warning("The %s is %s.", self.label, cause)
+            if self._shows and self._redraws:
+                self._draw()
+
     def update(self, text: str = "") -> None:
         """Count one more item, described by `text`."""
+        if time.monotonic() - self._started > _SLOW_SECONDS:
+            self._explain()
+        with self._lock:
+            self._update(text)
+
+    def _update(self, text: str) -> None:
         self.count += 1
         self._text = text
         if _LOG.isEnabledFor(logging.INFO):
@@ -58,7 +96,8 @@ class Progress:
             done += f"/{self.total}"
             if self.count < self.total:
                 clock += f", about {_duration(elapsed * (self.total / self.count - 1))} left"
-        return f"{self.label} {done} [{clock}] {self._text}".rstrip()
+        text = "; ".join(filter(None, [self._text, self._cause]))
+        return f"{self.label} {done} [{clock}] {text}".rstrip()
 
     def _draw(self, end: str = "") -> None:
         # A line that wraps cannot be overwritten, and notebooks ignore the code that erases one.

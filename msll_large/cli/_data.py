@@ -11,10 +11,11 @@ from msll_large.cli._model_file import ModelFile
 from msll_large.io._tables import TableError, TableWarning
 from msll_large.model._model import Model
 from msll_large.problem._experiment import Experiment
+from msll_large.problem._inputs import Noise
 
 _PASSED_ON = (
     *("time", "time_unit", "date_order", "variable", "value"),
-    *("header", "decimal", "thousands", "encoding"),
+    *("header", "decimal", "thousands", "encoding", "censored"),
 )
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 #: The flags that describe data files, as attributes of the parsed arguments.
@@ -22,6 +23,7 @@ DATA_FLAGS = (
     *_PASSED_ON,
     *("experiment", "pool", "column", "ignore", "missing", "skip_rows", "delimiter", "sheet"),
     *("x0", "t0", "guess", "sigma", "noise", "condition", "interpolation", "dose"),
+    *("loss", "noise_k", "increments"),
 )
 
 
@@ -32,7 +34,8 @@ def read_experiments(args: Namespace, source: ModelFile) -> list[Experiment]:
         "t0": _initial_time(args.t0),
         "guess": source.state(args.guess, "--guess"),
         "sigma": _sigma(_values.items(args.sigma), model),
-        "noise": args.noise,
+        "noise": _noise(args),
+        "increments": args.increments and ("" in args.increments or _values.items(args.increments)),
         "conditions": _conditions(args.condition, model),
         "interpolation": _interpolation(_values.items(args.interpolation), model),
         "doses": _doses(args.dose, model),
@@ -83,6 +86,13 @@ def _reader_options(args: Namespace) -> dict[str, Any]:
         "skip_rows": [_checks.count(row, "--skip-rows") for row in rows],
         "delimiter": _DELIMITERS.get(args.delimiter, args.delimiter),
     }
+
+
+def _noise(args: Namespace) -> Noise:
+    kind = (args.noise or "normal").replace("-", "_")
+    if args.noise_k is not None and kind != "negative_binomial":
+        raise ValueError("--noise-k needs --noise negative_binomial")
+    return Noise(kind, loss=args.loss or "squared", k=args.noise_k)
 
 
 def _sigma(given: list[str], model: Model) -> Any:

@@ -188,6 +188,8 @@ def _record(result: FitResult, experiments: list[str], doubts: list[str]) -> dic
         *("backend", "scheme", "solver", "fixed", "at_bound", "undetermined"),
     ):
         record[name] = getattr(result, name)
+    if ks := [each["k"] for each in result.noise if "k" in each]:
+        record["k"] = ks[0]  # the flags give all experiments one noise
     record["warnings"] = list(doubts)
     return record | ({"experiments": experiments} if experiments else {})
 

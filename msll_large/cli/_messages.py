@@ -13,7 +13,7 @@ from typing import Any
 _QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _READER_KEYWORDS = (
     "time|experiment|variable|value|columns|ignore|missing|skip_rows|header|delimiter|decimal|"
-    "thousands|encoding|sheet|time_unit|date_order|doses|conditions|sigma|x0|t0"
+    "thousands|encoding|sheet|time_unit|date_order|doses|conditions|sigma|censored|x0|t0"
 )
 _SINGULAR_FLAGS = {"columns": "--column", "doses": "--dose", "conditions": "--condition"}
 _LITERAL = (
@@ -32,6 +32,8 @@ _FIT_PHRASES = (
     (r"\b(fixed|log|local)=(?=[.,]? |\.?$)", r"--\1"),
     (r"^(time|date)_(unit|order)(?= must)", r"--\1-\2"),
     (r"^interpolation(?= must| names)", "--interpolation"),
+    (r"\bincrements=True|^increments(?= must| names)", "--increments"),
+    (r"(?<=Give as )t0", "--t0"),
     (r"\bmax_iter( =)?", "--max-iter"),
     (r"\bmodel_error\b", "--model-error"),
     (r"Give x0, hold parameters with --fixed, or add .*", "Give --x0, or hold some with --fixed."),

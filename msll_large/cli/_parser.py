@@ -131,7 +131,16 @@ def _fit_flags(parser: argparse.ArgumentParser) -> None:
     _repeated(group, "--interpolation", "[NAME=]KIND", purpose)
     purpose = "the column of a state's doses; or, in a table with AMT and CMT, its compartment"
     _repeated(group, "--dose", "STATE=HEADING", purpose)
-    group.add_argument("--noise", metavar="KIND", help="normal, lognormal or proportional")
+    add = group.add_argument
+    kinds = "normal, lognormal, proportional or laplace; for counts poisson or negative_binomial"
+    add("--noise", metavar="KIND", help=kinds)
+    add("--loss", metavar="NAME", help="against outliers: huber, student or laplace")
+    purpose = "the k of negative binomial counts, whose variance is m + m^2/k (default: estimated)"
+    add("--noise-k", type=float, metavar="K", help=purpose)
+    purpose = "the data are changes since the previous sample, or --t0: of all outputs, or of these"
+    add("--increments", nargs="?", const="", action="append", metavar="OUTPUT", help=purpose)
+    purpose = "a column with -1 below a limit and 1 above (cells like <0.1, BLQ and CENS need none)"
+    add("--censored", metavar="HEADING", help=purpose)
 
     group = parser.add_argument_group("method (the defaults suit most problems)")
     _integration_flags(group)

@@ -11,6 +11,7 @@ from msll_large.cli import _output, _values
 from msll_large.cli._model_file import ModelFile
 from msll_large.integrate._simulate import Trajectory, simulate
 from msll_large.io._export import write_table
+from msll_large.model._complex import Complexity, RealForm, split
 from msll_large.model._function import guarded
 from msll_large.model._model import Model
 from msll_large.model._signature import standard_form_of_p
@@ -33,7 +34,8 @@ def run(args: Namespace, out: TextIO) -> int:
     values = _values.numbers_by_name(given, "--param", "a parameter", model.params)
     p = np.array(_values.in_order(values, "--param", model.params))
     options = {name: value for name in _PASSED_ON if (value := getattr(args, name)) is not None}
-    path = simulate(model, times, _initial_state(source, args.x0, p), p, **options)
+    model, x0 = _in_parts(model, times.min(), _initial_state(source, args.x0, p), p)
+    path = simulate(model, times, x0, p, **options)
 
     outputs = _outputs(model, path, p)
     if args.out is not None:
@@ -68,11 +70,19 @@ def _initial_state(source: ModelFile, texts: list[str], p: Array) -> Array:
         given = np.full(len(states), np.nan)
     elif callable(given):
         given = standard_form_of_p(given, source.model.params)(p.copy())
-    x0 = _checks.real_array(source.model._in_state_order(given, "x0"), "x0", allow_nan=True)
+    x0 = _checks.number_array(source.model._in_state_order(given, "x0"), "x0", allow_nan=True)
     if x0.shape == (len(states),):
         known = {name: value for name, value in zip(states, x0, strict=True) if not np.isnan(value)}
         _values.in_order(known, "--x0", states)
     return x0
+
+
+def _in_parts(model: Model, t: float, x0: Array, p: Array) -> tuple[Model, Array]:
+    """A table holds a complex state or output as two columns."""
+    if not np.iscomplexobj(x0):
+        return model, x0
+    are_complex = np.iscomplexobj(model._observation()(t, x0.copy(), p.copy()))
+    return RealForm(model, Complexity(states=True, outputs=are_complex)), split(x0)
 
 
 def _outputs(model: Model, path: Trajectory, p: Array) -> dict[str, Array]:

@@ -11,6 +11,7 @@ import numpy as np
 from msll_large.fitting._attempts import Attempt, Attempts, best_of
 from msll_large.fitting._snapshot import Snapshot
 from msll_large.integrate.flow import Failure, IntegrationError
+from msll_large.model._function import Function
 from msll_large.optimize._gauss_newton import GaussNewton
 from msll_large.optimize._iterate import Iterate, Move, warm_start
 from msll_large.problem._setup import Setup
@@ -44,15 +45,19 @@ def solve(
     observers: Sequence[Observer] = (),
     sweeper: Sweeper = sweep_here,
     rescales: bool = True,
+    traced: Callable[[Function], None] | None = None,
 ) -> Solved:
     """`fit` without its warnings.
 
     `warm` gives nodes near the solution, and makes one attempt. `rescales` is as in `Attempts`.
+    `traced` is told of the rhs, as soon as it is ready.
     """
     started = time.perf_counter()
     with np.errstate(all="ignore"):
         objective = Objective(setup)
         _require_enough_data(objective)
+        if traced is not None:
+            traced(objective.engine.dynamics)
         prepared = time.perf_counter()
         solved = _Fit(objective, sweeper, observers, rescales).run(warm, snapshot)
     times = {"setup_seconds": prepared - started, "seconds": time.perf_counter() - started}

@@ -125,6 +125,7 @@ class DataSource:
     """Draws data from a fitted model, with the fitted noise."""
 
     def __init__(self, result: FitResult) -> None:
+        result = result._real
         experiments = result._live().setup.experiments
         self._times, self._fitted = result._per_experiment("t"), result._per_experiment("fitted")
         sigmas = (

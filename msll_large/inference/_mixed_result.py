@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,9 @@ from msll_large._typing import Array, Indices
 from msll_large.inference._alternation import Outcome
 from msll_large.inference._laplace import pseudoinverse
 from msll_large.inference._study import read_level
+from msll_large.model._complex import RealForm
 from msll_large.results._assembly import fitted_and_residuals, parameters_at, reported_sigma
+from msll_large.results._complex import complex_fields
 from msll_large.results._report import describe_sigma
 
 
@@ -43,6 +45,8 @@ class MixedResult:
     residuals: list[Array]
     #: The residual standard deviation, in the form that `FitResult.sigma` has.
     sigma: Any
+    #: That of negative binomial counts; None for other noise.
+    k: float | None
     #: The marginal log likelihood, by Laplace's approximation; without priors.
     loglik: float
     aic: float
@@ -81,7 +85,8 @@ class MixedResult:
             lines.append(row.rstrip())
         lines += [
             "",
-            f"{len(self.subjects)} subjects; sigma {describe_sigma(self.sigma)}",
+            f"{len(self.subjects)} subjects; sigma {describe_sigma(self.sigma)}"
+            + ("" if self.k is None else f"; k {self.k:.4g}"),
             f"log likelihood {self.loglik:.7g}; AIC {self.aic:.7g}; BIC {self.bic:.7g}",
         ]
         for warning in self.warnings:
@@ -125,7 +130,7 @@ def mixed_result(outcome: Outcome, chosen: Indices) -> MixedResult:
 
     free = unknowns.count - random.size + 2 * len(chosen) + outcome.noise_scales
     fitted, residuals = fitted_and_residuals(objective, point)
-    return MixedResult(
+    result = MixedResult(
         param_names=names,
         p=p,
         stderr=np.sqrt(cov.diagonal()),
@@ -139,6 +144,7 @@ def mixed_result(outcome: Outcome, chosen: Indices) -> MixedResult:
         fitted=fitted,
         residuals=residuals,
         sigma=reported_sigma(objective, point, point.noise),
+        k=next((each.describe()["k"] for each in point.noise if each.shape_parameters()), None),
         loglik=-deviance / 2,
         aic=deviance + 2 * free,
         bic=deviance + math.log(objective.data_count) * free,
@@ -148,3 +154,6 @@ def mixed_result(outcome: Outcome, chosen: Indices) -> MixedResult:
         warnings=doubts,
         iterations=outcome.iterations,
     )
+    if isinstance(setup.model, RealForm):
+        return replace(result, **complex_fields(vars(result), setup.model.complexity))
+    return result

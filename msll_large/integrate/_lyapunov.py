@@ -13,6 +13,7 @@ from msll_large.integrate._accuracy import Accuracy, relative_tolerance
 from msll_large.integrate._initial_value import InitialValueProblem, checked_start
 from msll_large.integrate._schedule import NO_TIMES
 from msll_large.integrate._stepper import BLOCKS
+from msll_large.model._complex import in_real_form
 from msll_large.model._model import Model, ModelError
 
 _MAX_RENORMALISATIONS = 10_000_000
@@ -38,8 +39,10 @@ def lyapunov(
 
     `count` defaults to all of them, and from 200 states on to 7. First the state and the
     directions settle for the time `transient`, by default a tenth of `duration`. The
-    sensitivities are made orthonormal again whenever their lengths have drifted apart.
+    sensitivities are made orthonormal again whenever their lengths have drifted apart. A complex
+    state counts as two.
     """
+    model, x0 = in_real_form(model, x0)
     x0, p = checked_start(model, x0, p)
     size, duration = len(x0), _checks.positive(duration, "duration")
     if count is None:

@@ -18,6 +18,7 @@ from msll_large.integrate._accuracy import (
 )
 from msll_large.integrate._initial_value import InitialValueProblem, checked_start
 from msll_large.integrate._stepper import BLOCKS
+from msll_large.model._complex import in_real_form, joined
 from msll_large.model._model import Model
 
 _CHECKED_TIMES = 4  # at which the trace is compared with calls
@@ -27,7 +28,11 @@ _TIGHTEST_BY_DIFFERENCES = 1e-8  # for sensitivities: differences have a noise o
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """States `x` (N, d) at the times `t`; if asked, `dx_dp` (N, d, p) and `dx_dx0` (N, d, d)."""
+    """States `x` (N, d) at the times `t`; if asked, `dx_dp` (N, d, p) and `dx_dx0` (N, d, d).
+
+    All are complex if x0 is. `dx_dx0` is then (N, d, 2 d): by the real parts of x0, and then by its
+    imaginary parts.
+    """
 
     t: Array
     x: Array
@@ -68,6 +73,8 @@ def simulate(
         raise ValueError(f"t0 = {start} is after the time {times.min()} in t")
     if sensitivities is not None:
         _checks.choice(sensitivities, "sensitivities", ("p", "x0", "all"))
+    posed = model
+    model, x0 = in_real_form(model, x0)
     x0, p = checked_start(model, x0, p)
     size, (kept, order) = len(x0), np.unique(times, return_inverse=True)
     by_p = len(p) if sensitivities in ("p", "all") else 0
@@ -78,7 +85,10 @@ def simulate(
     fixed = 0.0 if step is None else _checks.positive(step, "step")
     if fixed and (kept[-1] - start) / fixed > _MAX_FIXED_STEPS:
         raise ValueError(f"step = {step} would take more than {_MAX_FIXED_STEPS:.0e} steps")
-    rtol, atol = None if rtol is None else relative_tolerance(rtol), absolute_tolerances(atol, size)
+    rtol, atol = (
+        None if rtol is None else relative_tolerance(rtol),
+        absolute_tolerances(model._in_state_order(atol, "atol"), size),
+    )
     problem = InitialValueProblem(
         model, (start, x0, p), breakpoints, columns, by_p > 0, backend, scheme
     )
@@ -99,6 +109,8 @@ def simulate(
         path = problem.run(start, kept[-1], kept, block, seeds, accuracy)
     blocks = path.kept[order]
     blocks /= units
+    if model is not posed:
+        blocks = joined(blocks, axis=1)
     work = problem.flow.work
     return Trajectory(
         t=times,

@@ -19,7 +19,7 @@ FIELDS = (
 
 
 def to_record(result: FitResult) -> dict[str, Any]:
-    record: dict[str, Any] = {"fields": {name: getattr(result, name) for name in FIELDS}}
+    record: dict[str, Any] = {"fields": {name: getattr(result._real, name) for name in FIELDS}}
     if result._solution is not None:
         estimate = result._solution.estimate
         record |= {"estimates": estimate.parameters, "active": estimate.active}
@@ -33,7 +33,7 @@ def from_record(
 
     It does so with the traced functions of a `sibling` from another start, if one is given.
     """
-    result = FitResult(**{name: record["fields"][name] for name in FIELDS})
+    result = FitResult(**{name: record["fields"][name] for name in FIELDS})._as_posed()
     if setup is None or "estimates" not in record:
         return result
     estimate = Estimate(record["estimates"], result._trajectory(), record["active"])

@@ -14,7 +14,9 @@ from msll_large.expm._backends import available_backends
 from msll_large.io import _archive
 from msll_large.io._identity import data_digest, differences, model_identity
 from msll_large.io._records import from_record, to_record
+from msll_large.model._complex import Complexity, RealForm
 from msll_large.model._model import Model
+from msll_large.problem._complex import SplitExperiment
 from msll_large.problem._experiment import Experiment
 from msll_large.problem._fingerprint import fingerprint
 from msll_large.problem._inputs import Noise, Signal, SteadyState
@@ -183,7 +185,7 @@ def _holds_function(value: Any) -> bool:
     return callable(value)
 
 
-def _experiment(t: Array, z: Array, keywords: dict[str, Any]) -> Experiment:
+def _experiment(kind: type[Experiment], t: Array, z: Array, keywords: dict[str, Any]) -> Experiment:
     rebuilt: dict[str, Any] = {
         "x0": _initial_state(keywords["x0"]),
         "noise": Noise(**keywords["noise"]),
@@ -192,7 +194,7 @@ def _experiment(t: Array, z: Array, keywords: dict[str, Any]) -> Experiment:
             for name, value in keywords["conditions"].items()
         },
     }
-    return Experiment(t, z, **keywords | rebuilt)
+    return kind(t, z, **keywords | rebuilt)
 
 
 def _setup(path: str, result: FitResult, problem: dict[str, Any], model: Model, data: Any) -> Setup:
@@ -206,8 +208,11 @@ def _setup(path: str, result: FitResult, problem: dict[str, Any], model: Model, 
             raise ValueError(
                 f"the experiments of {path} hold functions, which a file cannot: give data= too"
             )
-        tables = zip(result.t, result.z, strict=True) if several else [(result.t, result.z)]
-        data = [_experiment(t, z, problem["experiments"][e]) for e, (t, z) in enumerate(tables)]
+        if "complex" in result.stats:  # The stored experiments are those of the real form.
+            model = RealForm(model, Complexity(**result.stats["complex"]))
+        kind = SplitExperiment if np.iscomplexobj(np.ravel(result.z[0])) else Experiment
+        parts = zip(*map(result._per_experiment, ("t", "z")), problem["experiments"], strict=True)
+        data = [_experiment(kind, *each) for each in parts]
     data = list(data) if isinstance(data, Sequence) else [data]
     if len(data) != len(estimates):
         raise ValueError(f"{path} was fitted to {len(estimates)} experiments, not {len(data)}")
@@ -215,7 +220,9 @@ def _setup(path: str, result: FitResult, problem: dict[str, Any], model: Model, 
     options = dict(problem["options"])
     bounds = dict(zip(model.params, problem["bounds"].T, strict=True))
     if problem["state_bounds"] is not None:
-        bounds = dict(zip(model.states, problem["state_bounds"].T, strict=True)) | bounds
+        bounds = (
+            dict(zip(result._real.state_names, problem["state_bounds"].T, strict=True)) | bounds
+        )
     if options["backend"] not in available_backends():  # all compute the same thing
         options["backend"] = "auto"
     start = np.clip(result.p, *problem["bounds"])

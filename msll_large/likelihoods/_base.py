@@ -19,6 +19,7 @@ import numpy as np
 from msll_large._typing import Array, Indices
 from msll_large.likelihoods._errors import Errors
 from msll_large.likelihoods._rows import Rows
+from msll_large.problem._complex import SplitExperiment
 from msll_large.problem._data import Data
 from msll_large.problem._experiment import Experiment
 
@@ -45,6 +46,10 @@ class Likelihood(ABC):
         noise, sigma = experiment.noise, experiment.sigma
         self.data, self.description = data, noise
         self.outputs = experiment._table.shape[1]
+        #: For each output, the first that has the same scale, if each is to have its own.
+        self._owners = np.arange(self.outputs)
+        if isinstance(experiment, SplitExperiment) and noise.covariance is None:
+            self._owners %= self.outputs // 2
         self.count = sum(len(each.z) for each in data.values())
         self.per_output = isinstance(sigma, str) or isinstance(noise.covariance, str)
         self.learns_scale = self.per_output or (sigma is None and noise.covariance is None)
@@ -118,7 +123,10 @@ class Likelihood(ABC):
         if not self.per_output:
             return [np.arange(self.outputs)]
         measured = np.unique(np.concatenate([each.output for each in self.data.values()]))
-        return list(measured[:, None])
+        stride = self._owners[-1] + 1
+        return [
+            np.arange(first, self.outputs, stride) for first in np.unique(self._owners[measured])
+        ]
 
     def with_parameters(self, parameters: NoiseParameters) -> Self:
         changed = copy.copy(self)
@@ -209,10 +217,10 @@ class Likelihood(ABC):
         """The mean of per-datum values over each output, or over all if they share a scale."""
         if not self.per_output:
             return np.full(self.outputs, sum(each.sum() for each in values.values()) / self.count)
-        output = np.concatenate([self.data[e].output for e in values])
+        output = self._owners[np.concatenate([self.data[e].output for e in values])]
         sums = np.bincount(output, np.concatenate(list(values.values())), self.outputs)
         counts = np.bincount(output, minlength=self.outputs)
-        return np.where(counts, sums / np.maximum(counts, 1), 1.0)
+        return np.where(counts, sums / np.maximum(counts, 1), 1.0)[self._owners]
 
 
 def least_on_log_scale(function: Callable[[float], float], low: float, high: float) -> float:

@@ -23,6 +23,7 @@ Point = tuple[float, Array, Array]
 _LEAST_STATES_FOR_OPERATORS = 48  # up to here, dense exponentials serve any Jacobian
 # A trace and a call may differ by so much of an output's size, and of the largest output's.
 _OWN_MISMATCH, _SHARED_MISMATCH = 1e-6, 1e-10
+_COMPLEX_RETURNED = "got complex numbers. Return their .real, or give a complex x0 and z"
 
 
 def first_call(function: Callable[..., Any], usage: str, *args: Any) -> Any:
@@ -46,7 +47,7 @@ def guarded(function: Callable[..., Any], name: str) -> Callable[[float, Array, 
         try:
             values = np.array(returned)
             if values.dtype.kind == "c" or returned is None:
-                raise TypeError(f"got {'None' if returned is None else 'complex numbers'}")
+                raise TypeError("got None" if returned is None else _COMPLEX_RETURNED)
             return values.astype(float, copy=False).ravel()
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must return an array of real numbers: {error}") from None

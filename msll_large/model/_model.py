@@ -37,7 +37,7 @@ def _in_order(values: Any, names: Sequence[str], argument: str, kind: str) -> An
     if order is None:
         return plain
     require_all(order, names, argument)
-    return arranged(_checks.real_array(plain, argument, allow_nan=True, allow_inf=True), order)
+    return arranged(_checks.number_array(plain, argument, allow_nan=True, allow_inf=True), order)
 
 
 class Model:
@@ -133,9 +133,11 @@ class Model:
             self._observed = np.arange(size)
             return self.states
         if sp.issparse(observe) or np.ndim(observe) == 2:
-            given = observe if sp.issparse(observe) else _checks.real_array(observe, "observe")
-            self._matrix = matrix = sp.csr_array(given, dtype=float, copy=True)
-            _checks.real_array(matrix.data, "observe's entries", copy=False)
+            given = observe if sp.issparse(observe) else _checks.number_array(observe, "observe")
+            self._matrix = matrix = sp.csr_array(
+                given, dtype=np.result_type(given.dtype, float), copy=True
+            )
+            _checks.number_array(matrix.data, "observe's entries")
             if matrix.shape[1:] != (size,) or not matrix.shape[0]:
                 raise ValueError(f"observe must have shape (outputs, {size}), not {matrix.shape}")
             if (np.diff(matrix.indptr) == 1).all() and (matrix.data == 1).all():

@@ -80,12 +80,13 @@ def share(shown: int, total: int, things: str) -> str:
     return f"{shown:,} of {total:,} {things}" if shown < total else ""
 
 
-def dots(panel: Any, x: Any, y: Any, colour: str = INK) -> Any:
+def dots(panel: Any, x: Any, y: Any, colour: str = INK, marker: str = "o") -> Any:
     """Points that shrink as they grow many."""
     count = max(int(np.isfinite(y).sum()), 1)
     size = float(np.clip(55 / math.sqrt(count), 1.6, 4.0))
+    size *= 1.0 if marker == "o" else 1.5  # a triangle looks smaller
     style = {"markersize": size, "markeredgewidth": 0, "rasterized": count > _MANY_POINTS}
-    return panel.plot(x, y, "o", color=colour, **style)[0]
+    return panel.plot(x, y, marker, color=colour, **style)[0]
 
 
 def evenly(total: int, most: int) -> list[int]:
@@ -103,6 +104,8 @@ def choose(given: Any, names: Sequence[str], argument: str, most: int) -> list[i
             chosen.append(int(item) % len(names))
         elif isinstance(item, str) and item in index:
             chosen.append(index[item])
+        elif isinstance(item, str) and f"{item}.real" in index and f"{item}.imag" in index:
+            chosen += [index[f"{item}.real"], index[f"{item}.imag"]]
         else:
             kind = f"an index under {len(names)} or one of"
             raise _checks.unknown_name(item, argument, kind, names)

@@ -37,6 +37,10 @@ def _curve(result: FitResult, series: Series, states: bool, level: float | None)
             return _Curve(times, values.reshape(len(times), -1), band)
     if states:
         return _Curve(series.node_times, series.nodes, is_smooth=False)
+    return _at_the_data(series)
+
+
+def _at_the_data(series: Series) -> _Curve:
     order = series.t.argsort()
     return _Curve(series.t[order], series.fitted[order], is_smooth=False)
 
@@ -83,8 +87,10 @@ def plot_fit(
         for j in columns:
             panel = panels.pop(0)
             if not of_states:
-                keys.setdefault("data", dots(panel, series.t, series.z[:, j]))
-            keys |= _draw_curve(panel, curve, j, level, of_states)
+                keys |= _draw_data(panel, series, j)
+            is_increment = j in series.increments and not of_states
+            shown = _at_the_data(series) if is_increment else curve
+            keys |= _draw_curve(panel, shown, j, level, of_states)
             heading = short(names[j])
             if len(everything) > 1:
                 heading += f", {_canvas.experiment_label(series.name)}"
@@ -97,6 +103,16 @@ def plot_fit(
     ]
     _canvas.title(figure, notes, result)
     return figure
+
+
+def _draw_data(panel: Any, series: Series, j: int) -> dict[str, Any]:
+    """Returns what it drew, by its name in the legend. A limit points to where the truth is."""
+    t, z, sides = series.t, series.z[:, j], series.censored[:, j]
+    drawn = {"data": dots(panel, t[sides == 0], z[sides == 0])}
+    for side, marker, name in (-1, "v", "below a limit"), (1, "^", "above a limit"):
+        if (sides == side).any():
+            drawn[name] = dots(panel, t[sides == side], z[sides == side], RED, marker)
+    return drawn
 
 
 def _draw_curve(
@@ -139,14 +155,15 @@ def plot_shooting(
     figure, axes = _canvas.new_figure(len(columns), len(chosen), size, sharex=True, sharey="row")
     for row, j in zip(axes, columns, strict=True):
         for panel, pieces in zip(row, iterates, strict=True):
-            data = dots(panel, series.t, series.z[:, j], _canvas.FAINT)
+            levels = _levels(series, j, start=pieces[0][1][0, j])
+            data = dots(panel, series.t, levels, _canvas.FAINT)
             for first, colour in enumerate((BLUE, RED)):
                 parts = [(*t, np.nan) for t, _ in pieces[first::2]]
                 heights = [(*values[:, j], np.nan) for _, values in pieces[first::2]]
                 panel.plot(np.ravel(parts), np.ravel(heights), color=colour, linewidth=1.3)
             nodes = dots(panel, *np.array([(t[0], values[0, j]) for t, values in pieces]).T)
         row[0].set_ylabel(short(result.output_names[j]), **LITERAL)
-        _keep_data_in_view(row[0], series.z[:, j])
+        _keep_data_in_view(row[0], levels)
     for panel, i in zip(axes[0], chosen, strict=True):
         gap = result.history[i - len(numbers)]["max_gap"]
         panel.set_title(f"iteration {numbers[i]}, gap {gap:.2g}", fontsize="medium")
@@ -155,6 +172,17 @@ def plot_shooting(
     kept = "" if solution.trail else "only the last iterate is kept"
     _canvas.title(figure, [name, share(len(columns), width, "outputs"), kept], result)
     return figure
+
+
+def _levels(series: Series, j: int, start: float) -> Array:
+    """An output's data; or if those are increments, their running total from `start`."""
+    z, known = series.z[:, j], np.isfinite(series.z[:, j])
+    if j not in series.increments:
+        return z
+    _, which, replicates = np.unique(series.t[known], return_inverse=True, return_counts=True)
+    totals = np.full(len(z), np.nan)
+    totals[known] = start + np.cumsum(np.bincount(which, z[known]) / replicates)[which]
+    return totals
 
 
 def _iterates(numbers: list[int], iterations: Any) -> list[int]:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from msll_large._typing import Array
 from msll_large.plot import _canvas
 from msll_large.plot._canvas import BLUE, COLOURS, FAINT, LITERAL, choose, dots, share, short
-from msll_large.plot._series import Series, all_series
+from msll_large.plot._residuals import standardised
+from msll_large.plot._series import all_series
 from msll_large.results._result import FitResult
 
 _DENSE_CLOUD = 20_000  # points, above which their density is drawn
@@ -16,22 +16,12 @@ _QUANTILES = 1000
 _MAX_CORRELATED, _MAX_LABELLED, _MAX_ANNOTATED = 300, 30, 10
 
 
-def _standardised(result: FitResult, series: Series) -> Array:
-    """Residuals in units of the noise's standard deviation; zero where both are zero."""
-    sigma = np.asarray(result.sigma[series.e] if isinstance(result.sigma, list) else result.sigma)
-    sigma = sigma.reshape(series.z.shape) if sigma.size == series.z.size else sigma
-    if any(n["kind"] == "proportional" and series.e in n["experiments"] for n in result.noise):
-        sigma = sigma * np.abs(series.fitted)
-    with np.errstate(all="ignore"):
-        return np.where(series.residuals == 0, 0.0, series.residuals / sigma)
-
-
 def plot_residuals(result: FitResult, outputs: Any = None, experiments: Any = None) -> Any:
     everything, names = all_series(result), result.output_names
     columns = choose(outputs, names, "outputs", len(names))
     labels = [each.name for each in everything]
     chosen = [everything[e] for e in choose(experiments, labels, "experiments", len(labels))]
-    residuals = np.vstack([_standardised(result, each)[:, columns] for each in chosen])
+    residuals = np.vstack([standardised(result, each)[:, columns] for each in chosen])
     fitted = np.vstack([each.fitted[:, columns] for each in chosen])
     t = np.broadcast_to(np.concatenate([each.t for each in chosen])[:, None], fitted.shape)
     known = np.isfinite(residuals)

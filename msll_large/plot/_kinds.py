@@ -24,7 +24,8 @@ def plot_result(result: FitResult, kind: str = "fit", **options: Any) -> Any:
     """Draw a result, and return the matplotlib figure. `result.plot(kind, ...)` is the same.
 
     Where there are too many outputs, experiments or parameters to read, an even selection is
-    drawn, and the title says so. The options choose others, by name or index.
+    drawn, and the title says so. The options choose others, by name or index. A complex state
+    or output "h" is drawn as "h.real" and "h.imag".
 
     Parameters
     ----------
@@ -44,4 +45,4 @@ def plot_result(result: FitResult, kind: str = "fit", **options: Any) -> Any:
     allowed = list(inspect.signature(draw).parameters)[1:]
     for name in options.keys() - allowed:
         raise _checks.unknown_name(name, "the call", f"an option of kind={kind!r}", allowed)
-    return draw(result, **options)
+    return draw(result._real, **options)

@@ -23,6 +23,8 @@ class Series(NamedTuple):
     residuals: Array
     node_times: Array
     nodes: Array
+    censored: Array
+    increments: list[int]  # the outputs whose data are
 
 
 def all_series(result: FitResult) -> list[Series]:
@@ -34,7 +36,14 @@ def all_series(result: FitResult) -> list[Series]:
         name = result._solution and result._solution.setup.experiments[e].name
         z, fitted, residuals = (np.reshape(table, (len(t), -1)) for table in tables)
         label = f"experiment {e}" if name is None else str(name)
-        found.append(Series(e, label, t, z, fitted, residuals, node_times, nodes))
+        censored, increments = (
+            result.stats[key][e] if key in result.stats else None
+            for key in ("censored", "increments")
+        )
+        sides = np.zeros(z.shape) if censored is None else np.reshape(censored, z.shape)
+        found.append(
+            Series(e, label, t, z, fitted, residuals, node_times, nodes, sides, increments or [])
+        )
     return found
 
 

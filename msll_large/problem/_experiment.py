@@ -25,12 +25,13 @@ class Experiment:
     t, z
         `z` is (len(t), outputs), or 1-D for one output; NaN is "not measured". The times may be
         unsorted and may repeat. A DataFrame or a dict goes by the names of the model's outputs.
-        So do a labelled `sigma`, and by the states' names `x0`, `guess` and `x0_prior`.
+        So do a labelled `sigma`, and by the states' names `x0`, `guess` and `x0_prior`. If `z`
+        is complex, `sigma` is that of its real part and of its imaginary part.
     t0
         The initial time; by default the least of `t`.
     x0
         None (estimated), an array (known; NaN entries are estimated), a function `x0(p)`, or a
-        `SteadyState`.
+        `SteadyState`. Complex values make the states complex.
     sigma
         The errors' standard deviation: None (one common value, estimated), "per_output"
         (estimated), a number, one for each output or for each datum, or a function
@@ -89,7 +90,7 @@ class Experiment:
     ) -> None:
         clock = _Clock(t, t0, time_unit)
         self.t = _checks.real_array(clock.read(t, "t"), "t")
-        self.z = _checks.real_array(self._unlabelled(z, "z"), "z", allow_nan=True)
+        self.z = _checks.number_array(self._unlabelled(z, "z"), "z", allow_nan=True)
         if self.t.ndim != 1 or not len(self.t):
             raise ValueError(f"t must be a non-empty list of times; its shape is {self.t.shape}")
         if self.z.ndim not in (1, 2) or len(self.z) != len(self.t):
@@ -105,14 +106,12 @@ class Experiment:
             raise ValueError(f"t0 = {self.t0} is after the time {self.t.min()} in t")
         if x0 is not None and not callable(x0) and not isinstance(x0, SteadyState):
             x0 = self._unlabelled(x0, "x0")
-            x0 = np.atleast_1d(_checks.real_array(x0, "x0", allow_nan=True))
+            x0 = np.atleast_1d(_checks.number_array(x0, "x0", allow_nan=True))
         if guess is not None and not callable(guess):
             guess = self._unlabelled(guess, "guess")
-            guess = np.atleast_1d(_checks.real_array(guess, "guess", allow_nan=True))
+            guess = np.atleast_1d(_checks.number_array(guess, "guess", allow_nan=True))
         self.x0, self.guess, self.name = x0, guess, name
-        self.noise = (
-            _NORMAL if noise is None else noise if isinstance(noise, Noise) else Noise(noise)
-        )
+        self.noise = _as_noise(noise)
         self.sigma = self._read_sigma(sigma)
         self.increments = read_increments(increments, self._table.shape[1])
         self.censored = self._read_censored(censored)
@@ -147,7 +146,7 @@ class Experiment:
     def _replace(self, **changes: Any) -> "Experiment":
         """A copy with other arguments. Those that stay keep their labels."""
         arguments = {name: value for name, value in vars(self).items() if name != "_labels"}
-        copy = Experiment.__new__(Experiment)
+        copy = Experiment.__new__(type(self))
         labels = (self._labels or {}).items()
         if kept := {name: each for name, each in labels if name.partition("[")[0] not in changes}:
             copy._labels = kept
@@ -210,9 +209,11 @@ class Experiment:
         if _checks.number(time, "a dose's time") < self.t0:
             raise ValueError(f"the dose at {time} is before t0 = {self.t0}; give an earlier t0")
         known = not (callable(amount) or isinstance(amount, str))
-        return Dose(
-            float(time), state, _checks.number(amount, "a dose's amount") if known else amount
-        )
+        if isinstance(amount, complex):
+            amount = complex(_checks.number_array(amount, "a dose's amount"))
+        elif known:
+            amount = _checks.number(amount, "a dose's amount")
+        return Dose(float(time), state, amount)
 
     @classmethod
     def from_file(
@@ -221,8 +222,8 @@ class Experiment:
         """Read a CSV, TSV, whitespace or xlsx table, with columns matched to `model`'s outputs.
 
         Returns a list if the table has a column of experiments. `options` are the reader's
-        (see docs/files.md) and those of `Experiment`. In `x0`, `sigma`, `conditions` and `doses`,
-        a heading stands for the values of that column.
+        (see docs/files.md) and those of `Experiment`. In `x0`, `sigma`, `censored`, `conditions`
+        and `doses`, a heading stands for the values of that column.
         """
         from msll_large.io._tables import read_table
 
@@ -251,8 +252,20 @@ class Experiment:
         tables = read(source, *names, **options)
         if options.get("time_unit") is not None:  # for breakpoints that are time spans
             own["time_unit"] = options["time_unit"]
-        found = [cls(t.t, t.z, **{"name": t.name} | t.arguments | own) for t in tables]
+        if not isinstance(censored := options.get("censored"), str | None):
+            if any(table.sides is not None for table in tables):
+                raise ValueError("the table marks censored values itself, so leave out censored=")
+            own["censored"] = censored
+        are_counts = _as_noise(own.get("noise"))._is_of_counts
+        found = [
+            cls(t.t, **{"name": t.name} | t.measurements(are_counts) | t.arguments | own)
+            for t in tables
+        ]
         return found[0] if tables[0].name is None else found
+
+
+def _as_noise(noise: str | Noise | None) -> Noise:
+    return _NORMAL if noise is None else noise if isinstance(noise, Noise) else Noise(noise)
 
 
 class _Clock:
@@ -293,7 +306,7 @@ class _Clock:
 def mean_and_deviation(prior: Any, name: str) -> tuple[Array, Array]:
     if not isinstance(prior, tuple | list) or len(prior) != 2:
         raise ValueError(f"{name} must be a pair (mean, standard deviation)")
-    mean = _checks.real_array(prior[0], f"the mean in {name}")
+    mean = _checks.number_array(prior[0], f"the mean in {name}")
     deviation = _checks.real_array(prior[1], f"the deviation in {name}", allow_inf=True)
     if (deviation <= 0).any():
         raise ValueError(f"the standard deviation in {name} must be positive")

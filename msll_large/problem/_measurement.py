@@ -67,6 +67,8 @@ def read_censored(
 def check_noise(noise: Noise, t: Array, z: Array, sigma: Any, censored: Array | None) -> None:
     measured = ~np.isnan(z.reshape(len(t), -1))
     outputs = measured.shape[1]
+    if np.iscomplexobj(z) and (noise.kind != "normal" or censored is not None):
+        raise ValueError("complex data need normal or Laplace noise, and cannot be censored")
     if noise._is_of_counts:
         _check_counts(noise, z, sigma, np.zeros(z.shape) if censored is None else censored)
     if noise.kind == "lognormal" and (z <= 0).any():

@@ -12,9 +12,11 @@ from msll_large._limits import available_cores
 from msll_large._typing import Array, Mask
 from msll_large.expm._backends import resolve_backend
 from msll_large.integrate.flow import SCHEMES, absolute_tolerances, relative_tolerance
+from msll_large.model._complex import RealForm
 from msll_large.model._model import Model
 from msll_large.model._signature import standard_form_of_p
 from msll_large.problem._binding import bind, bind_constraint
+from msll_large.problem._complex import complexity_of, in_real_numbers, real_constraint
 from msll_large.problem._experiment import Experiment, mean_and_deviation
 from msll_large.problem._inputs import Constraint, Signal, SteadyState
 
@@ -51,7 +53,10 @@ class Options:
 
 @dataclass
 class Setup:
-    """Raises ValueError, naming the argument, for all that shows without calling the model."""
+    """Raises ValueError, naming the argument, for all that shows without calling the model.
+
+    A complex problem is restated here: `model` is its `RealForm`, and the experiments are real.
+    """
 
     model: Model
     data: Any
@@ -69,8 +74,19 @@ class Setup:
         if not given or not all(isinstance(each, Experiment) for each in given):
             raise ValueError("data must be an Experiment, or a list of them")
         self.experiments: list[Experiment] = bind(model, given)
-        self.data = self.experiments[0] if self.single else self.experiments
         self._index = {name: j for j, name in enumerate(model.params)}
+
+        self.fixed, self.log = self._mask(options.fixed, "fixed"), self._mask(options.log, "log")
+        self.local = self._mask(options.local, "local")
+        #: For each experiment, the parameters that its conditions set.
+        self.given = np.array([self._mask(e.conditions, "conditions") for e in self.experiments])
+        self.start = self._read_start()
+        if not isinstance(model, RealForm) and (
+            complexity := complexity_of(model, self.experiments, self.initial_parameters())
+        ):
+            self.model = model = RealForm(model, complexity)
+            self.experiments = in_real_numbers(model, self.experiments)
+        self.data = self.experiments[0] if self.single else self.experiments
 
         self.backend = resolve_backend(options.backend, len(model.states))
         _checks.choice(options.scheme, "scheme", SCHEMES)
@@ -90,11 +106,6 @@ class Setup:
         if options.threads is not None:
             self.threads = min(self.threads, _checks.count(options.threads, "threads"))
 
-        self.fixed, self.log = self._mask(options.fixed, "fixed"), self._mask(options.log, "log")
-        self.local = self._mask(options.local, "local")
-        #: For each experiment, the parameters that its conditions set.
-        self.given = np.array([self._mask(e.conditions, "conditions") for e in self.experiments])
-        self.start = self._read_start()
         self._read_bounds()
         self.model_error = self._read_model_error()
         #: Those of the gaps among the residuals; None for exact continuity.
@@ -170,6 +181,8 @@ class Setup:
         self.state_bounds = limits.repeat(len(model.states), axis=1)
         if isinstance(bounds, Mapping):
             for name, pair in bounds.items():
+                if name not in self._index and f"{name}.real" in model.states:
+                    raise ValueError(f"{name} is complex, so bound '{name}.real' or '{name}.imag'")
                 if name in self._index or name not in model.states:
                     target = self.bounds[:, self.parameter_index(name, "bounds")]
                 else:
@@ -218,8 +231,8 @@ class Setup:
             )
         indices = np.array([self.parameter_index(name, "priors") for name in priors], int)
         pairs = [mean_and_deviation(pair, f"priors[{name!r}]") for name, pair in priors.items()]
-        if any(mean.ndim or deviation.ndim for mean, deviation in pairs):
-            raise ValueError("each entry of priors must be two numbers")
+        if any(mean.ndim or deviation.ndim or mean.imag for mean, deviation in pairs):
+            raise ValueError("each entry of priors must be two real numbers")
         return (indices, *np.array(pairs).T) if pairs else None
 
     def _read_constraints(self) -> list[Constraint]:
@@ -241,7 +254,10 @@ class Setup:
             raise ValueError(
                 "solver='matrix_free' takes bounds but no constraints; use a direct solver"
             )
-        return [bind_constraint(self.model, constraint) for constraint in constraints]
+        model = self.model
+        if isinstance(model, RealForm) and model.complexity.states:
+            return [real_constraint(model, bind_constraint(model.original, c)) for c in constraints]
+        return [bind_constraint(model, constraint) for constraint in constraints]
 
     def _check_experiment(self, experiment: Experiment, where: str) -> None:
         model, size = self.model, len(self.model.states)

@@ -7,10 +7,10 @@ import numpy as np
 
 from msll_large._typing import Array, Indices
 from msll_large.likelihoods._noise import NoiseModel
+from msll_large.model._complex import RealForm, part_names
 from msll_large.optimize._interfaces import Step
 from msll_large.optimize._iterate import Ending, Iterate
 from msll_large.problem._data import increment_outputs
-from msll_large.problem._experiment import Experiment
 from msll_large.problem._setup import Setup
 from msll_large.results import _diagnosis
 from msll_large.results._result import FitResult
@@ -185,7 +185,7 @@ def result_of(
     )
     at_estimate = np.where(unknowns.of_parameter >= 0, by_experiment, setup.start)
     estimate = Estimate(at_estimate, trajectory, ending.step and ending.step.active)
-    return result._attach(Solution(setup, estimate, uncertainty, trail))
+    return result._attach(Solution(setup, estimate, uncertainty, trail))._as_posed()
 
 
 def failed_result(setup: Setup, status: str, message: str, **known: Any) -> FitResult:
@@ -208,9 +208,11 @@ def failed_result(setup: Setup, status: str, message: str, **known: Any) -> FitR
         "backend": "none", "scheme": "none", "solver": "none", "history": [],
         "stats": {"intervals": 0, "seconds": 0.0, "free_initial_states": [0] * len(experiments)},
     }  # fmt: skip
-    return FitResult(
+    result = FitResult(
         **_described(setup), success=False, status=status, message=message, **fields | known
     )
+    result.stats.update(_kinds_of_data(setup))
+    return result._as_posed()
 
 
 def statistics(objective: Objective, intervals: int, rtol: float) -> dict[str, Any]:
@@ -227,12 +229,15 @@ def statistics(objective: Objective, intervals: int, rtol: float) -> dict[str, A
         "rtol": rtol,
         "experiment_names": [each.name for each in setup.experiments],
         "conditions": [setup.model.params[j] for j in conditions],
-    } | _kinds_of_data(setup.experiments)
+    } | _kinds_of_data(setup)
 
 
-def _kinds_of_data(experiments: list[Experiment]) -> dict[str, Any]:
-    """What a stored result must know to draw its data, for each experiment; if any has it."""
+def _kinds_of_data(setup: Setup) -> dict[str, Any]:
+    """What a stored result must know to show its data, where they are not plain."""
     found: dict[str, Any] = {}
+    experiments = setup.experiments
+    if isinstance(setup.model, RealForm):
+        found["complex"] = setup.model.complexity._asdict()
     if any(each.increments is not None for each in experiments):
         found["increments"] = [np.flatnonzero(increment_outputs(e)).tolist() for e in experiments]
     if any(each.censored is not None for each in experiments):
@@ -252,10 +257,13 @@ def _each(setup: Setup, values: list[Any]) -> Any:
 
 def _described(setup: Setup) -> dict[str, Any]:
     model, outputs = setup.model, setup.experiments[0]._table.shape[1]
+    names = [f"y{i}" for i in range(outputs)]
+    if isinstance(model, RealForm) and model.complexity.outputs:
+        names = part_names(names[: outputs // 2])
     return {
         "param_names": model.params,
         "state_names": model.states,
-        "output_names": model.outputs or tuple(f"y{i}" for i in range(outputs)),
+        "output_names": model.outputs or tuple(names),
         "t": _each(setup, [each.t.copy() for each in setup.experiments]),
         "z": _each(setup, [each.z.copy() for each in setup.experiments]),
     }

@@ -22,6 +22,7 @@ class Estimate(NamedTuple):
 
 def estimates(result: FitResult, level: float = 0.95) -> list[Estimate]:
     """One row for each parameter (for a local one, each experiment) and estimated initial state."""
+    result = result._real
     quantile, rows = result._quantile(level), []
     notes = dict.fromkeys(result.fixed, "fixed") | dict.fromkeys(result.at_bound, "at bound")
     notes |= dict.fromkeys(result.undetermined, "undetermined")

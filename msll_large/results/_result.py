@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from msll_large import _checks
 from msll_large._typing import Array
+from msll_large.model._complex import Complexity
+from msll_large.results._complex import complex_fields, complex_values
 from msll_large.results._solution import Solution
 from msll_large.shooting._start import WarmStart
 
@@ -19,7 +21,8 @@ class FitResult:
     """Estimates, their uncertainty, and how they were found.
 
     Fields marked (each) are lists, one entry for each experiment, if `data` was a list. Arrays
-    over parameters are in the model's order and on the natural scale.
+    over parameters are in the model's order and on the natural scale. With complex states or data,
+    their fields are complex; so are errors and bands, each part being that of the same part.
     """
 
     param_names: tuple[str, ...]
@@ -77,16 +80,39 @@ class FitResult:
     _solution: Solution | None = field(default=None, init=False)
     # What the file of a loaded result says of its problem, so that saving it again loses nothing.
     _stored_problem: dict[str, Any] | None = field(default=None, init=False)
+    # If this result is complex, that of the model's real form. It is the one that is stored, drawn
+    # and studied, and its stats say what is complex.
+    _parts: "FitResult | None" = field(default=None, init=False)
+
+    @property
+    def _real(self) -> "FitResult":
+        return self._parts or self
+
+    def _as_posed(self) -> "FitResult":
+        """This result of a real form with complex values; any other as it is."""
+        if "complex" not in self.stats:
+            return self
+        posed = replace(self, **complex_fields(vars(self), Complexity(**self.stats["complex"])))
+        posed._attach(self._solution, self._stored_problem)._parts = self
+        return posed
+
+    def _predicted(self, t: Any, experiment: int | None, states: bool, width: float | None) -> Any:
+        values = self._live().predict(t, experiment, states, width)
+        if self._parts is None:
+            return values
+        return complex_values(values, Complexity(**self.stats["complex"]), states)
 
     def _attach(
         self, solution: Solution | None, stored_problem: dict[str, Any] | None = None
     ) -> Self:
         self._solution, self._stored_problem = solution, stored_problem
+        if self._parts is not None:
+            self._parts._attach(solution, stored_problem)
         return self
 
     def _per_experiment(self, name: str) -> list[Any]:
-        """A field marked (each) as a list, even if there is only one experiment."""
-        value = getattr(self, name)
+        """A field marked (each) as a list, even if there is only one experiment; in real form."""
+        value = getattr(self._real, name)
         return value if isinstance(value, list) else [value]
 
     def _trajectory(self) -> WarmStart:
@@ -138,9 +164,10 @@ class FitResult:
         """The fitted outputs at the times `t`, shaped like z; or with `states`, (len(t), d).
 
         Each time is reached from the node before it, so this holds over long chaotic records.
-        If `data` was a list, so is the result, unless `experiment` picks one.
+        If `data` was a list, so is the result, unless `experiment` picks one. An output whose data
+        are increments is given as it is, and not as its changes.
         """
-        return self._live().predict(t, experiment, states, None)
+        return self._predicted(t, experiment, states, None)
 
     def band(
         self,
@@ -151,7 +178,7 @@ class FitResult:
         states: bool = False,
     ) -> Any:
         """(lower, upper): a pointwise confidence band around `predict`, without the noise."""
-        return self._live().predict(t, experiment, states, self._quantile(level))
+        return self._predicted(t, experiment, states, self._quantile(level))
 
     def standard_errors(self, names: Sequence[str]) -> Array:
         """The errors of chosen parameters. A matrix-free fit computes the missing ones now."""

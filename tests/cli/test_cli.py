@@ -349,3 +349,14 @@ def test_petab_with_flags_over_its_tables(msll, data_dir):
     assert run.json["params"] == pytest.approx({"a0": 1, "b0": 0, "k1": 4.5, "k2": 0.5}, rel=0.01)
     assert Path("fitted/parameters.tsv").exists() and Path("plot.png").exists()
     assert "2 of 2 starts" in msll(f"fit {problem} --fixed a0,b0,k2 --multistart 2").out
+
+
+@pytest.mark.parametrize("flags", ["--noise poisson", "--noise negative-binomial --noise-k 1e9"])
+def test_counts_of_increments_with_a_limit(flags, capsys):
+    Path("counts.csv").write_text("t,y\n1,4\n2,7\n4,9\n5,>-1\n6,5\n")
+    command = "fit decay.py counts.csv --start source=1 --fixed k=0 --x0 0 --t0 0 --increments"
+    assert main(shlex.split(f"{command} {flags} --json")) == 0
+    record = strict_json(capsys.readouterr().out)
+    # A constant rate is the count over the time counted, which leaves out the fifth day.
+    assert record["params"]["source"] == pytest.approx(25 / 5, rel=1e-3)
+    assert record["stderr"]["source"] == pytest.approx(25**0.5 / 5, rel=1e-3)

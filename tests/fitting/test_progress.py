@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
+import msll_large as ms
 from msll_large import _progress
 from msll_large._progress import Progress
 
@@ -67,3 +68,15 @@ def test_a_closed_or_absent_stream_does_not_end_the_work(shown):
     closed = io.StringIO()
     closed.close()
     assert shown(closed, True, 1) == shown(None, True, 1) == ""
+
+
+@pytest.mark.parametrize(
+    ("decay", "is_traced"), [(lambda x: -x, True), (lambda x: -float(str(x)), False)]
+)
+def test_a_slow_fit_says_once_what_was_not_traced(decay, is_traced, monkeypatch, caplog, capsys):
+    monkeypatch.setattr(_progress, "_SLOW_SECONDS", 0.0)
+    model = ms.Model(lambda t, x, p: [p[0] * decay(x[0])], 1, 1)
+    data = ms.Experiment([1, 2, 3], [0.6, 0.37, 0.22], t0=0, x0=[1])
+    reason = ms.fit(model, data, [1], progress=True).stats["derivatives_reason"]
+    assert caplog.text.count(reason) == (0 if is_traced else 1)
+    assert (reason in capsys.readouterr().err.splitlines()[-1]) is not is_traced

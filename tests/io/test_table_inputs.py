@@ -137,7 +137,7 @@ def test_an_amount_that_is_also_a_condition_is_still_a_dose(read):
         (with_column("RATE", -2, 0, 0), "infusion"),
         (with_column("TINF", 0.5, ".", "."), "infusion"),
         (with_column("SS", 1, 0, 0), "steady state"),
-        (with_column("CENS", 0, 0, 1), "row 4, column 'CENS'.*censored"),
+        (with_column("CENS", 0, 0, 2), "row 4, column 'CENS'.*-1, 0 or 1"),
         (with_column("ADDL", 3, 0, 0), "positive interval"),
         (with_column("ADDL", 1e12, 0, 0), "additional doses must be whole"),
         (with_column("CMT", 3, 1, 1), "compartment '3'"),

@@ -178,8 +178,8 @@ def test_data_that_resemble_totals_are_kept(read, content):
 
 
 def test_a_column_of_limits_is_not_overlooked():
-    with pytest.raises(TableError, match=r"column 'b': '<0.1' is a limit"):
-        read_frame({"t": [0, 1], "a": [1, 2], "b": ["<0.1", "< 0.1"]})
+    with pytest.raises(TableError, match=r"column 'b': 'BLQ' does not say"):
+        read_frame({"t": [0, 1], "a": [1, 2], "b": ["<0.1", "BLQ"]})
 
 
 def peak_memory(action):

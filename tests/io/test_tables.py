@@ -97,7 +97,7 @@ def test_every_saving_gives_the_same_table(read, content):
 @pytest.mark.parametrize(
     ("content", "message", "options"),
     [
-        (CLEAN.replace("NA", "<0.1"), "row 3, column 'fox'.*missing=", {"missing": ["<0.1"]}),
+        (CLEAN.replace("NA", "<LOQ"), "row 3, column 'fox'.*missing=", {"missing": ["<LOQ"]}),
         (CLEAN.replace("NA", "inf"), "row 3, column 'fox'.*finite", {"missing": "inf"}),
         (CLEAN + "Total,1277,5\n", "row 5, column 'time'.*skip_rows=", {"skip_rows": [5]}),
         (CLEAN + ",1,5\n", "row 5, column 'time': the time is missing", {"skip_rows": 5}),

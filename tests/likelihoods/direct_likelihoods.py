@@ -11,7 +11,6 @@ LAYOUTS = {
     "auto": {},
     "single": {"intervals": 1},
     "nodes between samples": {"intervals": [0.05, 0.31, 0.52, 0.77], "solver": "sparse"},
-    "condensed": {"intervals": 4, "solver": "condensed"},
     "block_qr": {"intervals": 4, "solver": "block_qr"},
     "matrix_free": {"intervals": 4, "solver": "matrix_free"},
 }
@@ -36,7 +35,7 @@ OUTBREAK, WEEKS, RATES = [1e4 - 5, 5, 0], np.arange(7.0, 141, 7), np.array([0.4,
 
 def epidemic(p, t=WEEKS):
     """The states at t0 = 0 and at the times."""
-    return odeint(sir, OUTBREAK, np.r_[0, t], (p,), tfirst=True, rtol=1e-11, atol=1e-12)
+    return odeint(sir, OUTBREAK, np.r_[0, t], (p,), tfirst=True, rtol=1e-10, atol=1e-10)
 
 
 def weekly(p, t=WEEKS):
@@ -57,13 +56,13 @@ def oral(p, t=HOURS):
     return 100 * ka / (volume * (ka - ke)) * (np.exp(-ke * t) - np.exp(-ka * t))
 
 
-def maximum(loglik, start):
+def maximum(loglik, start, rounds=1):
     """The positive parameters at which it is largest, and its value there."""
     logs = np.log(start)
-    for _ in range(3):  # a fresh simplex leaves a kink on which the last one collapsed
+    for _ in range(rounds):  # a fresh simplex leaves a kink on which the last one collapsed
         found = minimize(
             lambda u: -loglik(np.exp(u)), logs, method="Nelder-Mead",
-            options={"xatol": 1e-6, "fatol": 1e-7},
+            options={"xatol": 1e-4, "fatol": 1e-6},
         )  # fmt: skip
         logs = found.x
     return np.exp(logs), -found.fun

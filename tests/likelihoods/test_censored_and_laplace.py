@@ -50,7 +50,7 @@ def reference(kind, loss, is_censored):
         return np.where(sides, law.logcdf(-sides * r), law.logpdf(r) + stretch).sum()
 
     data = ms.Experiment(HOURS, z, t0=0, x0=DOSE, noise=ms.Noise(kind, loss=loss), censored=sides)
-    return data, loglik, maximum(loglik, np.r_[DRUG, 0.1])
+    return data, loglik, maximum(loglik, np.r_[DRUG, 0.1], 4 if loss == "laplace" else 1)
 
 
 @layouts

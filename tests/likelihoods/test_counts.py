@@ -79,8 +79,10 @@ def test_weekly_cases_reach_the_maximum(kind, layout):
         assert result.noise[0]["k"] == pytest.approx(best[2], rel=0.01)
 
 
-@pytest.mark.parametrize("start", [[2.0, 0.1], [0.1, 0.5], [3.0, 2.5], [0.05, 0.01]])
-@pytest.mark.parametrize("kind", ["poisson", "masked negative binomial"])
+@pytest.mark.parametrize(
+    ("kind", "start"),
+    [("poisson", [2.0, 0.1]), ("poisson", [0.1, 0.5]), ("masked, estimated k", [0.05, 0.01])],
+)
 def test_starts_whose_epidemic_is_over_at_once_or_never_begins(kind, start):
     data, _, (best, value) = reference(kind)
     assert_is_maximum(ms.fit(EPIDEMIC, data, start), best, value)

@@ -12,6 +12,7 @@ from msll_large._dates import Kind
 from msll_large._typing import Array, Indices, Mask
 from msll_large.io._tables._column import Column
 from msll_large.io._tables._grid import Grid, listing
+from msll_large.io._tables._limits import strict_limits
 from msll_large.io._tables._names import key
 from msll_large.io._tables._options import Request
 from msll_large.io._tables._outputs import LEFT_OUT, refuse_unnamed
@@ -36,13 +37,21 @@ class Table:
     z: Array
     outputs: tuple[str, ...]
     arguments: dict[str, Any]
+    sides: Array | None = None  # like z, as `split_limit` has them; None if no value is a limit
+
+    def measurements(self, are_counts: bool) -> dict[str, Any]:
+        """`z`, and `censored` if any is, as `Experiment` takes them."""
+        if self.sides is None:
+            return {"z": self.z}
+        z, censored = strict_limits(self.z, self.sides, are_counts)
+        return {"z": z, "censored": censored}
 
 
 def assemble_tables(grid: Grid, columns: Sequence[Column], request: Request) -> list[Table]:
     """Give each column its role, read the numbers, and divide the rows among the experiments."""
     roles, options = assign_roles(grid, columns, request), request.options
     t, t0 = read_time(grid, roles.time, roles.reader, options)
-    z, is_sample = _read_measurements(grid, roles)
+    z, sides, is_sample = _read_measurements(grid, roles)
     is_kept = _kept_rows(grid, roles, t, z)
     is_sample &= is_kept
 
@@ -55,7 +64,7 @@ def assemble_tables(grid: Grid, columns: Sequence[Column], request: Request) -> 
     if roles.time.kind in (Kind.DATE, Kind.ZONED) and isinstance(options.get("t0"), numbers.Real):
         _warn_if_staggered(grid, groups, t)
 
-    records = _Records(roles, t, z, is_sample)
+    records = _Records(roles, t, z, sides, is_sample)
     common = {"t0": t0, "x0": _default_start(grid, roles, request), "doses": options.get("doses")}
     tables = [records.table(name, rows, **common) for name, rows in groups.items()]
     if roles.dosing is not None:
@@ -66,16 +75,17 @@ def assemble_tables(grid: Grid, columns: Sequence[Column], request: Request) -> 
     return tables
 
 
-def _read_measurements(grid: Grid, roles: Roles) -> tuple[Array, Mask]:
-    """A column of numbers for each source of measurements, and the rows that are samples."""
+def _read_measurements(grid: Grid, roles: Roles) -> tuple[Array, Any, Mask]:
+    """For each source of measurements its numbers and their sides; and the rows of samples."""
     found, is_sample = roles.measurements, roles.events.is_sample.copy()
     if found.slots is not None:
         is_sample &= found.slots != LEFT_OUT
     z = np.full((len(is_sample), len(found.sources)), np.nan)
+    sides = np.zeros(z.shape, np.int8)
     for index, column in enumerate(found.sources):
         if column is not None:
             samples = column if is_sample.all() else column.blank_outside(is_sample)
-            z[:, index] = roles.reader.read(samples)
+            z[:, index], sides[:, index] = roles.limits.read(roles.reader, samples, is_sample)
             if roles.dosing is not None:
                 roles.dosing.warn_if_measured(roles.events, column)
     if np.isnan(z).all():
@@ -83,7 +93,7 @@ def _read_measurements(grid: Grid, roles: Roles) -> tuple[Array, Mask]:
     measured = zip(found.sources, np.isnan(z).all(axis=0), strict=True)
     if empty := [column.name for column, is_empty in measured if column and is_empty]:
         grid.warn(f"there are no values under {listing(empty)}; the fit will do without them")
-    return z, is_sample
+    return z, sides, is_sample
 
 
 def _has_measurement(z: Array) -> Mask:
@@ -169,6 +179,7 @@ class _Records:
     roles: Roles
     t: Array
     z: Array
+    sides: Array
     is_sample: Mask
 
     def table(self, name: str | None, rows: Indices, t0: Any, x0: Any, doses: Any) -> Table:
@@ -189,7 +200,10 @@ class _Records:
             "doses": doses,
         }
         t, z = found.as_table(times, samples, self.z[samples])
-        return Table(name, t, z, found.outputs, arguments)
+        sides = None
+        if self.sides[samples].any():
+            sides = np.nan_to_num(found.as_table(times, samples, self.sides[samples])[1])
+        return Table(name, t, z, found.outputs, arguments, sides)
 
 
 def _warn_if_staggered(grid: Grid, groups: Groups, t: Array) -> None:

@@ -19,7 +19,14 @@ PADDING = " \t\r\n\N{NO-BREAK SPACE}\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK S
 _PLAIN_MARKS = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'"}
 )
-_LIMIT_SIGNS = ("<", ">", "\N{LESS-THAN OR EQUAL TO}", "\N{GREATER-THAN OR EQUAL TO}")
+INCLUSIVE = 2
+_LIMIT_SIGNS = {
+    **dict.fromkeys(("<=", "\N{LESS-THAN OR EQUAL TO}"), -INCLUSIVE),
+    **dict.fromkeys((">=", "\N{GREATER-THAN OR EQUAL TO}"), INCLUSIVE),
+    **dict.fromkeys(("<", "\N{FULLWIDTH LESS-THAN SIGN}"), -1),
+    **dict.fromkeys((">", "\N{FULLWIDTH GREATER-THAN SIGN}"), 1),
+}
+LIMIT_SIGN = re.compile("|".join(_LIMIT_SIGNS))
 
 
 def as_cell(value: object) -> Cell:
@@ -78,8 +85,16 @@ def is_missing(cell: Cell) -> bool:
 
 def is_censored(cell: Cell) -> bool:
     """Whether the cell gives a limit in place of a value, as "<0.1" does."""
-    return isinstance(cell, str) and cell.startswith(_LIMIT_SIGNS) and is_number(_limit(cell))
+    return split_limit(cell)[0] != 0
 
 
-def _limit(text: str) -> str:
-    return text.lstrip("".join(_LIMIT_SIGNS) + "= ")
+def split_limit(cell: Cell) -> tuple[int, Cell]:
+    """The side of a limit on which the truth lies, and the limit; or else 0 and the cell.
+
+    The side is -1 for below and 1 for above, times INCLUSIVE if the truth may equal the limit.
+    """
+    if isinstance(cell, str) and (sign := LIMIT_SIGN.match(cell)):
+        limit = cell[sign.end() :].strip(PADDING)
+        if is_number(limit):
+            return _LIMIT_SIGNS[sign[0]], limit
+    return 0, cell

@@ -37,7 +37,6 @@ _UNSUPPORTED_IN_DOSES = {
     **dict.fromkeys(("rate", "dur", "duration", "tinf"), "an infusion"),
     "ss": "dosing at a steady state",
 }
-_UNSUPPORTED_IN_SAMPLES = dict.fromkeys(("cens", "blq", "bql", "bloq"), "a censored value")
 _DATE_HEADINGS = ("date", "dat1", "dat2", "dat3")
 _SAMPLE, _DOSE, _OTHER, _RESET, _RESET_AND_DOSE = range(5)  # The values of EVID.
 _MOST_REPEATS = 100_000
@@ -135,7 +134,7 @@ class Dosing:
         }
         numbering = self._roles.get("ADM") or self._roles.get("CMT")
         self._compartments = Compartments(self._grid, numbering, request.states, targets)
-        self._unsupported = pool.headed([*_UNSUPPORTED_IN_DOSES, *_UNSUPPORTED_IN_SAMPLES])
+        self._unsupported = pool.headed(_UNSUPPORTED_IN_DOSES)
         pool.remaining = [c for c in pool.remaining if c not in self._unsupported]
         if is_event_table:
             self._drop_comment_flags(pool)
@@ -191,7 +190,7 @@ class Dosing:
         is_sample &= self._numbers(read, "MDV") == 0
         for column in self._unsupported:
             if self.is_event_table or column not in inputs:
-                self._refuse_unsupported(column, read, has_amount, is_sample)
+                self._refuse_unsupported(column, read, has_amount)
 
         repeats, intervals = self._repeats(read, has_amount)
         doses: dict[int, list[DoseRow]] = {}
@@ -231,15 +230,11 @@ class Dosing:
         self._refuse(column, is_dose & is_empty, "this dose has no amount; write 0 for a placebo")
         return kinds
 
-    def _refuse_unsupported(
-        self, column: Column, read: Read, is_dose: Mask, is_sample: Mask
-    ) -> None:
-        name = bare_key(column.name)
-        applies = is_dose if name in _UNSUPPORTED_IN_DOSES else is_sample
-        meaning = (_UNSUPPORTED_IN_DOSES | _UNSUPPORTED_IN_SAMPLES)[name]
+    def _refuse_unsupported(self, column: Column, read: Read, is_dose: Mask) -> None:
+        meaning = _UNSUPPORTED_IN_DOSES[bare_key(column.name)]
         self._refuse(
             column,
-            np.nan_to_num(read(column.blank_outside(applies))) != 0,
+            np.nan_to_num(read(column.blank_outside(is_dose))) != 0,
             f"this describes {meaning}, which cannot be fitted from a table; if the column means "
             f"something else, pass ignore=[{column.name!r}]",
         )

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -15,9 +16,12 @@ from msll_large.io._tables._cells import (
     as_label,
     is_censored,
     is_number,
+    split_limit,
 )
 from msll_large.io._tables._column import Column, in_blocks
 from msll_large.io._tables._grid import Cell, Grid
+
+_BELOW_A_LIMIT = re.compile(r"(?:< ?|b)l?l[oq][qdl]?|bql|n\.?d\.?", re.IGNORECASE)
 
 
 class NumberReader:
@@ -144,10 +148,11 @@ class NumberReader:
                 "may have converted it. Write it as a number"
             )
         if is_censored(cell):
+            return f"{cell!r} is a limit, but only a measurement can be censored; write a number"
+        if _BELOW_A_LIMIT.fullmatch(as_label(cell)):
             return (
-                f"{cell!r} is a limit, not a value, and censored data cannot be fitted; write a "
-                f"number in its place, or pass missing=[{cell!r}] to leave it out. Either can bias "
-                "the estimates"
+                f"{cell!r} does not say what the limit is; write that, as in <0.1, or pass "
+                f"missing=[{cell!r}] to leave it out, which can bias the estimates"
             )
         return (
             f"{cell!r} is not a finite number; correct it, leave the row out with skip_rows=, "
@@ -163,4 +168,4 @@ def _cells_with_marks(columns: Sequence[Column]) -> Iterator[tuple[str, int, Col
     for column in columns:
         for row, cell in zip(column.rows, column.cells, strict=True):
             if isinstance(cell, str) and ("," in cell or "." in cell):
-                yield cell, row, column
+                yield as_label(split_limit(cell)[1]), row, column

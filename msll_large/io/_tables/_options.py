@@ -30,7 +30,7 @@ class TableOptions(TypedDict, total=False):
         The marks in numbers that are stored as text. `thousands=""` allows no grouping.
     skip_rows
         Rows to leave out, by the numbers that messages use.
-    t0, x0, sigma, conditions, doses
+    t0, x0, sigma, censored, conditions, doses
         As for `Experiment`, but with a heading wherever the values are to come from a column.
     interpolation
         The kind of the `Signal` that a varying condition becomes: "hold" or "linear", for all
@@ -52,6 +52,7 @@ class TableOptions(TypedDict, total=False):
     t0: Any
     x0: Any
     sigma: Any
+    censored: Any
     conditions: Any
     doses: Any
     interpolation: str | Mapping[str, str] | None

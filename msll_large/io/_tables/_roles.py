@@ -13,6 +13,7 @@ from msll_large.io._tables._dosing import Dosing, Events, find_dosing, has_doses
 from msll_large.io._tables._grid import Grid
 from msll_large.io._tables._inputs import InputColumns, Read
 from msll_large.io._tables._layout import ColumnPool
+from msll_large.io._tables._limits import Limits
 from msll_large.io._tables._names import key
 from msll_large.io._tables._numbers import NumberReader
 from msll_large.io._tables._options import Request, as_list
@@ -29,6 +30,7 @@ class Roles:
     time: TimeSource
     measurements: Measurements
     inputs: InputColumns
+    limits: Limits
     dosing: Dosing | None
     events: Events
     unused: Sequence[Column]
@@ -45,6 +47,7 @@ def assign_roles(grid: Grid, columns: Sequence[Column], request: Request) -> Rol
     labels = _take_labels(pool, request)
     dosing = find_dosing(pool, request)
     inputs = InputColumns(pool, request)
+    limits = Limits(pool, request)
     time = find_time(pool, labels, options)
     if dosing is not None and time.kind is None:
         dosing.refuse_separate_dates(pool, time.column)
@@ -59,12 +62,14 @@ def assign_roles(grid: Grid, columns: Sequence[Column], request: Request) -> Rol
         wide = wide_measurements(pool, request.outputs, request.renamed)
         values = [column for column in wide.sources if column is not None]
 
+    limits.require_one_source(values)
     before_values = columns[: columns.index(values[0]) if values else 0]
     naming = [*filter(None, [labels]), *before_values, time.column]
     variables = long_pair[:1] if long_pair else ()
     refuse_labelled_totals(grid, [c for c in naming if c not in variables], labels)
 
-    numeric = [*values, *inputs.columns, *(dosing.numeric_columns if dosing else ())]
+    numeric = [*values, *inputs.columns, *limits.columns]
+    numeric += dosing.numeric_columns if dosing else []
     reader = NumberReader(
         grid,
         [time.column, *numeric] if time.kind is None or time.numbering else numeric,
@@ -89,7 +94,9 @@ def assign_roles(grid: Grid, columns: Sequence[Column], request: Request) -> Rol
         measurements = long_measurements(grid, names, values[0], events.is_sample, request)
     else:
         measurements = wide or _single_output(pool, values[0], request)
-    return Roles(labels, time, measurements, inputs, dosing, events, pool.remaining, reader, read)
+    return Roles(
+        labels, time, measurements, inputs, limits, dosing, events, pool.remaining, reader, read
+    )
 
 
 def _without_ignored(grid: Grid, columns: Sequence[Column], request: Request) -> list[Column]:
