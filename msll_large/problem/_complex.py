@@ -34,10 +34,10 @@ def complexity_of(model: Model, experiments: Sequence[Experiment], p: Array) -> 
     has_outputs = any(np.iscomplexobj(each.z) for each in experiments)
     if has_outputs and not has_states:
         point = experiments[0].t0, np.linspace(0.5, 1.0, len(model.states)), p[0]
-        rates: Any = _trial(model.rhs, *point)
-        outputs: Any = _trial(model._observation(), *point)
-        has_states = np.iscomplexobj(rates) or not np.iscomplexobj(outputs)
-    if not (has_states or has_outputs or np.iscomplexobj(model._matrix)):
+        has_rates = np.iscomplexobj(_trial(model.rhs, *point))
+        has_states = has_rates or not np.iscomplexobj(_trial(model._observation(), *point))
+    has_matrix = model._matrix is not None and np.iscomplexobj(model._matrix.data)
+    if not (has_states or has_outputs or has_matrix):
         return None
     return Complexity(has_states, has_outputs, all(each.z.ndim == 1 for each in experiments))
 

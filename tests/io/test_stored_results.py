@@ -40,6 +40,7 @@ def test_the_format_holds_every_field():
     public = {field.name for field in dataclasses.fields(ms.FitResult)} - {
         "_solution",
         "_stored_problem",
+        "_parts",
     }
     assert set(_records.FIELDS) == public
 
