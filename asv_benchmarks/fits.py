@@ -127,7 +127,7 @@ def _published():
 
 class Zoo(_Fits):
     param_names = ("model",)
-    params = (sizes(*dict.fromkeys(["kuramoto_mean_field", *zoo.ZOO])) + _published(),)
+    params = (sizes(*dict.fromkeys(["kuramoto_mean_field", *zoo.ZOO]), *_published()),)
 
     def setup_cache(self):
         return self._counts()

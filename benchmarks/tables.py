@@ -199,7 +199,7 @@ def _robustness(m: dict) -> Lines:
 
 
 def _lyapunov(m: dict) -> Lines:
-    return [[", ".join(f"{value:.2f}" for value in m["exponents"])]]
+    return [[", ".join(f"{value:z.2f}" for value in m["exponents"])]]
 
 
 class Table(NamedTuple):

@@ -198,7 +198,7 @@ def network_gradient(proteins):
     import msll_large as ms
     from benchmarks import signalling
 
-    net, random, step = signalling.network(proteins), np.random.default_rng(0), 1e-3
+    net, random, step = signalling.network(proteins), np.random.default_rng(0), 3e-4
     with tempfile.TemporaryDirectory() as folder:
         path, expected = signalling.write_petab(net, Path(folder))
         problem, setup = timed(lambda: ms.read_petab(path))
