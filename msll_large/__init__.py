@@ -11,12 +11,14 @@ from msll_large._version import __version__
 if TYPE_CHECKING:
     from msll_large import expm, linalg, plot
     from msll_large._fit import fit
+    from msll_large._likelihood import likelihood
     from msll_large.inference import bootstrap, fit_mixed, multistart, profile
     from msll_large.integrate._lyapunov import lyapunov
     from msll_large.integrate._simulate import Trajectory, simulate
     from msll_large.io._results import load
     from msll_large.io._tables import TableError, TableWarning
     from msll_large.io.petab import read_petab
+    from msll_large.model._event import Event
     from msll_large.model._model import Model, ModelError
     from msll_large.problem._experiment import Experiment
     from msll_large.problem._inputs import Constraint, Dose, Noise, Signal, SteadyState
@@ -24,12 +26,14 @@ if TYPE_CHECKING:
     from msll_large.results._result import FitResult
 
 _HOMES = {
+    "model._event": ("Event",),
     "model._model": ("Model", "ModelError"),
     "integrate._simulate": ("Trajectory", "simulate"),
     "integrate._lyapunov": ("lyapunov",),
     "results._diagnosis": ("FitWarning",),
     "problem._experiment": ("Experiment",),
     "_fit": ("fit",),
+    "_likelihood": ("likelihood",),
     "problem._inputs": ("Constraint", "Dose", "Noise", "Signal", "SteadyState"),
     "results._result": ("FitResult",),
     "inference": ("bootstrap", "fit_mixed", "multistart", "profile"),
@@ -42,6 +46,7 @@ _SUBMODULES = ("expm", "linalg", "plot")
 __all__ = [
     "Constraint",
     "Dose",
+    "Event",
     "Experiment",
     "FitResult",
     "FitWarning",
@@ -58,6 +63,7 @@ __all__ = [
     "expm",
     "fit",
     "fit_mixed",
+    "likelihood",
     "linalg",
     "load",
     "lyapunov",

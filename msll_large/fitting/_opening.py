@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msll_large._typing import Array
-from msll_large.fitting._evaluation import SingleShooting
+from msll_large.fitting._single_shooting import SingleShooting
 from msll_large.fitting._windows import opening_of
 from msll_large.integrate.flow import IntegrationError
 from msll_large.linalg._vectors import squared

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from msll_large._typing import Array, Mask
-from msll_large.fitting._evaluation import SingleShooting
+from msll_large.fitting._single_shooting import SingleShooting
 from msll_large.integrate.flow import IntegrationError
 from msll_large.shooting._objective import Objective
 

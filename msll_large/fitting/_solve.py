@@ -198,12 +198,5 @@ def _traces_hold(objective: Objective, point: Point) -> bool:
     start. Any that does not is called from now on.
     """
     count = max(_CHECKED_NODES // len(point.pieces), 1)
-    for shot, piece in zip(objective.shots, point.pieces, strict=True):
-        p, ends = objective.engine.extend(piece.inputs.p), piece.ends[:, :, 0]
-        times, stride = piece.mesh.edges[1:], -max(len(ends) // count, 1)
-        places = [(t, x, p) for t, x in zip(times[::stride].tolist(), ends[::stride], strict=True)]
-        if not all(
-            each.check_against_calls(places) for each in (shot.engine.dynamics, shot.observer)
-        ):
-            return False
-    return True
+    pairs = zip(objective.shots, point.pieces, strict=True)
+    return all(shot.traces_hold(piece, count) for shot, piece in pairs)

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from msll_large._typing import Array
-from msll_large.fitting._evaluation import RoughFit, SingleShooting
+from msll_large.fitting._single_shooting import RoughFit, SingleShooting
 from msll_large.integrate.flow import IntegrationError
 from msll_large.problem._experiment import Experiment
 from msll_large.problem._inputs import Noise

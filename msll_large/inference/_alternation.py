@@ -12,7 +12,7 @@ import numpy as np
 
 from msll_large._progress import Progress
 from msll_large._typing import Array, Indices
-from msll_large.fitting._evaluation import SingleShooting
+from msll_large.fitting._single_shooting import SingleShooting
 from msll_large.inference._laplace import LinearMixedModel, Marginal, Weighed
 from msll_large.integrate.flow import IntegrationError
 from msll_large.likelihoods._noise import NoiseModel

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msll_large._typing import Array, Indices
-from msll_large.fitting._evaluation import SingleShooting
+from msll_large.fitting._single_shooting import SingleShooting
 from msll_large.likelihoods._noise import NoiseModel
 from msll_large.shooting._objective import Objective
 from msll_large.shooting._point import Point

@@ -79,7 +79,7 @@ def find_target(result: FitResult, setup: Setup, name: Any) -> Target:
         return _parameter(result, setup, name, model.params.index(label["name"]), e)
 
     i, experiment, size = model.states.index(label["name"]), setup.experiments[e], len(model.states)
-    if not free_states(experiment, size)[i]:
+    if not free_states(experiment, setup.model)[i]:
         raise ValueError(f"{name} was not estimated, so it has no profile")
     mean, deviation = (np.broadcast_to(part, size)[i] for part in experiment.x0_prior or _NO_PRIOR)
     estimate, stderr = (float(result._per_experiment(field)[e][i]) for field in ("x0", "x0_stderr"))

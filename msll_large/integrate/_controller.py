@@ -1,7 +1,7 @@
 """Step control: the size and the scheme of each step, up to the next stop.
 
 The *reach* of a step is |hJ|. Under "auto", steps are by lldp45 until their reach is more than that
-is stable for, and by exprb43 beyond.
+is stable for, and beyond by exprb43 or radau, whichever is cheaper (see _choice).
 """
 
 import math
@@ -28,8 +28,9 @@ from msll_large.integrate._stepper import (
     rate,
 )
 from msll_large.integrate._units import choose_units
+from msll_large.integrate._watch import ACCEPT, FAILED, JUMPED, arrive, inspect
 from msll_large.integrate.schemes import _table
-from msll_large.integrate.schemes._table import AUTO, EXPRB43, LLDP45, PROPERTIES
+from msll_large.integrate.schemes._table import AUTO, ETDRK4, EXPRB43, LLDP45, PROPERTIES, RADAU
 from msll_large.model._program import FREEZE
 
 DONE, NOT_FINITE, STEP_TOO_SMALL, TOO_MANY_STEPS, WANTS_FACTOR = range(5)
@@ -39,7 +40,8 @@ _STRETCH = 1.08  # a step may grow by this much to reach a stop
 _CUT_SHORT = 0.3  # of its proposal: a step so shortened by a stop says little of the next
 _STIFF = 2.5  # the reach from which lldp45 is held back by stability
 _SUSPECT = 0.3  # the reach from which stiffness may already be what limits its accuracy
-_FIRST_PATIENCE, _PATIENCE = 3, 16  # steps to stay with lldp45 before exprb43 is tried (again)
+_FIRST_PATIENCE, _PATIENCE = 3, 16  # steps to stay with lldp45 before a stiff one is tried (again)
+_MANY_STEPS = 50  # to the next stop; from there on, high order may pay without any stiffness
 _MAX_REJECTIONS = 50
 _WILD_ERROR = 1e3
 _MAX_STAGES = 6  # evaluations of the model in a step
@@ -47,23 +49,29 @@ _MAX_STAGES = 6  # evaluations of the model in a step
 _FIRST_OF_DISTANCE, _FIRST_OF_TIME, _LEAST_OF_TIME = 1e-6, 1e-12, 1e-15
 _MAX_FIXED_REACH = 1e13  # beyond, a Krylov method's error exceeds the state, and none would see it
 _AT_REST = 1e-90
+_TIME_ROUNDING, _MOST_ROUNDING = 4e-15, 1e-3
+_RESTING_SHARE = 1e-3  # of rtol times the longest step: negligible, even beside states that move
 _ROUNDING = 1 + 1e-9
+_AFTER_DIVERGENCE = 0.35  # the factor for a step whose iteration has failed
+_KEPT_GROWTH = 2.0  # a step that could grow by less stays, if that saves a factorisation
+_MAX_COUNTED_REACH = 1e18
 
 
 @inlined
 def _linearize(stepper: Stepper, action: Action) -> bool:
     """Find F and freeze J at the present point."""
     program, rates = stepper.program, block(stepper.work, F)
+    stepper.clock.continues = stepper.clock.has_rate
     if stepper.clock.has_rate:
         copy(rates, block(stepper.work, RATE))
     elif not rate(stepper, 0.0, block(stepper.work, Z), rates):
         return False
-    stepper.clock.has_rate = False
-    if program.product and call(program.callback, FREEZE, 0, 0):
+    stepper.clock.has_rate = stepper.clock.has_units = False
+    if program.product and stepper.scheme != ETDRK4 and call(program.callback, FREEZE, 0, 0):
         return False
     for entry in range(np.uint64(len(action.matrix.values))):
         action.matrix.values[entry] = program.slots[program.by_state.slots[entry]]
-    if len(stepper.units):
+    if len(stepper.units) and not stepper.clock.collocation:
         if not stepper.clock.proposal:  # the peaks are not known yet
             _weigh_ahead(stepper, 0.0, True, 1.0)
         stepper.clock.has_units = choose_units(stepper.norm, action.matrix, stepper.units)
@@ -83,32 +91,54 @@ def _first_step(stepper: Stepper, distance: float, radius: float) -> float:
         speed = max(speed, abs(lane(load(rates, i), 0)))
     h = 2.0 / radius
     if size > 0.0 and speed > 0.0:
-        h = min(h, max(size / speed, _FIRST_OF_DISTANCE * distance))
+        moving = max(stepper.control.inertia * size / speed, _FIRST_OF_DISTANCE * distance)
+        h = moving if stepper.scheme == RADAU else min(h, moving)
     h = min(stepper.control.max_step, stepper.control.safe_share * h)
     return max(h, _FIRST_OF_TIME * abs(stepper.clock.time))
 
 
-@inlined
-def _leaves_rest(stepper: Stepper, h: float) -> bool:
-    """From zero with zero speed, the state rises as a power of h, and its relative error does not
-    fall with h. But a step this short is negligible beside what follows.
+@subroutine
+def _exempt_futile(stepper: Stepper, h: float) -> bool:
+    """Leave out the errors that no shorter step would cure, and say whether there were any.
+
+    From zero with zero speed, a state rises as a power of h, and its relative error does not fall
+    with h; but once the step is negligible beside what follows, so is that error. Nor can a state
+    be more exact than the rounding of the time allows.
     """
-    state, rates = block(stepper.work, Z), block(stepper.work, F)
-    if h > 0.1 * math.sqrt(stepper.norm.tolerances.rtol) * stepper.control.max_step:
-        return False
-    at_rest = True
+    work, norm = stepper.work, stepper.norm
+    state, rates, after = block(work, Z), block(work, F), block(work, NEXT)
+    resting = 0
     for i in range(stepper.size):
-        at_rest &= state[i, 0] == 0.0 and not abs(rates[i, 0]) > _AT_REST
-    return at_rest
+        resting += state[i, 0] == 0.0 and not abs(rates[i, 0]) > _AT_REST
+    rtol, rounding = norm.tolerances.rtol, _TIME_ROUNDING * abs(stepper.clock.time) / h
+    share = 0.1 * math.sqrt(rtol) if resting == stepper.size else _RESTING_SHARE * rtol
+    is_negligible, found = h <= share * stepper.control.max_step, False
+    for i in range(stepper.size):
+        error, is_resting = abs(block(work, ERROR)[i, 0]), state[i, 0] == 0.0
+        is_resting &= not abs(rates[i, 0]) > _AT_REST
+        is_rounding = error <= min(rounding, _MOST_ROUNDING) * abs(after[i, 0] - state[i, 0])
+        if (is_resting and is_negligible) or (is_rounding and error * norm.weights[i] > 1.0):
+            norm.weights[i] = norm.sensitivity_weights[i] = 0.0
+            found = True
+    return found
 
 
 @inlined
-def _scheme_for(stepper: Stepper, action: Action, reach: float) -> int:
+def _scheme_for(stepper: Stepper, action: Action, h: float, reach: float) -> int:
+    clock = stepper.clock
     if stepper.scheme != AUTO:
         return stepper.scheme
     if action.matrix.product and action.backend == _action.PLUG_IN:
         return EXPRB43
-    return EXPRB43 if reach > _STIFF and stepper.clock.patience <= 0 else LLDP45
+    if (reach <= _STIFF and h <= clock.break_even) or clock.patience > 0:
+        return LLDP45
+    if reach > clock.radau_from and not clock.collocation:
+        clock.radau_from = np.inf  # which stays if Python fails
+        call(stepper.consider_radau, int(min(reach + 1.0, _MAX_COUNTED_REACH)), 0, 0)
+    is_ready = clock.collocation and not clock.has_units
+    if is_ready and reach > clock.radau_from:
+        return RADAU
+    return EXPRB43 if reach > _STIFF else LLDP45
 
 
 @inlined
@@ -116,6 +146,8 @@ def _prepare(stepper: Stepper, action: Action, scheme: int, h: float) -> int:
     """lldp45 keeps its order with any matrix for J. A product by an operator costs as much as an
     evaluation, so "auto" takes zero for it, which leaves the plain Dormand-Prince pair.
     """
+    if not PROPERTIES[scheme].highest_phi:
+        return _action.READY
     if action.matrix.product and stepper.scheme == AUTO and scheme == LLDP45:
         return _action.prepare_as_zero(action, h)
     return _action.prepare(action, h, PROPERTIES[scheme].highest_phi)
@@ -143,7 +175,7 @@ def _target(stepper: Stepper, stops: Array, radius: float) -> float:
     furthest, count = min(stepper.clock.proposal, safe), 1
     while count < len(stops) and stops[count] - stepper.clock.time <= furthest:
         count += 1
-    return stops[count - 1]
+    return min(stops[count - 1], stepper.clock.until)
 
 
 @inlined
@@ -162,19 +194,26 @@ def _errors_of_step(
     """Try a step, for which the backend is prepared. Returns the error norms of the state and of
     the sensitivities; infinite if it failed.
     """
-    if not _table.step(scheme, stepper, action, h):
+    if not _table.step(scheme, stepper, action, h, not is_first):
         return np.inf, np.inf
     work, sensitivity_rtol = stepper.work, _sensitivity_rtol(stepper, scheme)
     set_weights(stepper.norm, block(work, Z), block(work, NEXT), is_first, sensitivity_rtol)
     state, sensitivities = error_norms(stepper.norm, block(work, ERROR))
-    if 1.0 < max(state, sensitivities) < np.inf and _leaves_rest(stepper, h):
-        return 1.0, 1.0
+    if 1.0 < max(state, sensitivities) < np.inf and _exempt_futile(stepper, h):
+        state, sensitivities = error_norms(stepper.norm, block(work, ERROR))
+        set_weights(stepper.norm, block(work, Z), block(work, NEXT), False, sensitivity_rtol)
+        return max(state, 1.0), max(sensitivities, 1.0)
     return state, sensitivities
 
 
 @inlined
-def _next_proposal(proposal: float, scheme: int, h: float, error: float, rejections: int) -> float:
+def _next_proposal(stepper: Stepper, scheme: int, h: float, error: float, rejections: int) -> float:
+    proposal, clock = stepper.clock.proposal, stepper.clock
     factor = _SAFETY * math.pow(error + 1e-30, -1.0 / PROPERTIES[scheme].error_power)
+    if scheme == RADAU:
+        factor = min(factor, clock.newton_growth) if error < np.inf else _AFTER_DIVERGENCE
+        if clock.factored_step and error <= 1.0 and factor < _KEPT_GROWTH:
+            factor = 1.0
     wanted = h * max(factor, _MIN_FACTOR)
     if not error <= 1.0:
         return wanted
@@ -184,13 +223,74 @@ def _next_proposal(proposal: float, scheme: int, h: float, error: float, rejecti
 
 @inlined
 def _probe_stiffness(stepper: Stepper, distance: float, radius: float) -> float:
-    """Now and then, propose a stiff step for a suspect one. Returns the one replaced, or 0."""
+    """Now and then, try a long implicit step for explicit ones. Returns the one replaced, or 0."""
     clock, proposal = stepper.clock, stepper.clock.proposal
     is_due = stepper.scheme == AUTO and not stepper.control.fixed_step and clock.patience <= 0
-    if is_due and _SUSPECT < proposal * radius < _STIFF and distance * radius > 2 * _STIFF:
+    if not is_due or proposal * radius >= _STIFF or proposal > clock.break_even:
+        return 0.0
+    if proposal * radius > _SUSPECT and distance * radius > 2 * _STIFF:
         clock.proposal = 2 * _STIFF / radius
-        return proposal
-    return 0.0
+    break_even = clock.radau_cost * proposal
+    if distance > _MANY_STEPS * proposal and break_even * radius > clock.radau_from:
+        clock.break_even = break_even
+        clock.proposal = max(clock.proposal, 2 * break_even)
+    return proposal if clock.proposal > proposal else 0.0
+
+
+@inlined
+def _measure(stepper: Stepper, action: Action, distance: float) -> float:
+    """A bound on the spectral radius of what limits an explicit step."""
+    control, clock = stepper.control, stepper.clock
+    if stepper.scheme == ETDRK4:
+        return control.radius
+    radius = _action.measure(
+        action, min(control.fixed_step or clock.proposal or distance, distance)
+    )
+    if stepper.program.product:  # estimated when J was frozen
+        radius = action.state[_action.RADIUS] = stepper.program.slots[-1]
+    return radius / control.inertia
+
+
+@inlined
+def _begin(stepper: Stepper, distance: float, radius: float) -> None:
+    """At a start, or after a jump."""
+    clock, fixed = stepper.clock, stepper.control.fixed_step
+    clock.patience = 0 if fixed else _FIRST_PATIENCE
+    clock.proposal = fixed or _first_step(stepper, distance, radius)
+    clock.factored_step, clock.break_even = 0.0, np.inf
+    rtol = stepper.norm.tolerances.sensitivity_rtol
+    _weigh_ahead(stepper, min(clock.proposal, distance) / stepper.control.inertia, True, rtol)
+
+
+@inlined
+def _count(stepper: Stepper, scheme: int, state_error: float, sensitivity_error: float) -> None:
+    counts = stepper.counts
+    counts.steps += 1
+    counts.state_errors += state_error * stepper.norm.tolerances.rtol
+    # An estimate of too low an order is converted as its tolerance was.
+    estimate = sensitivity_error * _sensitivity_rtol(stepper, scheme)
+    power = PROPERTIES[scheme].sensitivity_power
+    counts.sensitivity_errors += estimate if power == 1.0 else estimate ** (1.0 / power)
+    if scheme >= EXPRB43:
+        counts.stiff_steps += 1
+    if scheme == RADAU:
+        counts.radau_steps += 1
+    if scheme == ETDRK4:
+        counts.etdrk4_steps += 1
+
+
+@inlined
+def _accept(stepper: Stepper, scheme: int, end: float, steps: Array) -> None:
+    state, after, row = block(stepper.work, Z), block(stepper.work, NEXT), stepper.counts.steps
+    if row < len(steps):
+        steps[row, 0] = end
+        for i in range(stepper.size):
+            steps[row, 1 + i] = stepper.middle[i]
+            steps[row, 1 + stepper.size + i] = after[i, 0]
+    copy(state, after)
+    stepper.clock.time = end
+    stepper.clock.has_rate = PROPERTIES[scheme].leaves_rate
+    stepper.clock.patience -= 1
 
 
 @subroutine
@@ -204,23 +304,14 @@ def advance(stepper: Stepper, action: Action, stops: Array, steps: Array) -> int
         target, distance = stops[0], stops[0] - clock.time
         if not _linearize(stepper, action):
             return NOT_FINITE
-        radius = _action.measure(action, min(fixed or clock.proposal or distance, distance))
-        if stepper.program.product:  # estimated when J was frozen
-            radius = action.state[_action.RADIUS] = stepper.program.slots[-1]
+        radius = _measure(stepper, action, distance)
         if not radius < np.inf:
             return NOT_FINITE
         if not clock.proposal:
-            clock.patience = 0 if fixed else _FIRST_PATIENCE
-            clock.proposal = fixed or _first_step(stepper, distance, radius)
-            _weigh_ahead(
-                stepper,
-                min(clock.proposal, distance),
-                True,
-                stepper.norm.tolerances.sensitivity_rtol,
-            )
+            _begin(stepper, distance, radius)
         explicit_proposal = _probe_stiffness(stepper, distance, radius)
 
-        h, scheme = 0.0, AUTO
+        h, scheme, verdict = 0.0, AUTO, ACCEPT
         state_error = sensitivity_error = 0.0
         for rejections in range(_MAX_REJECTIONS + 2):
             _action.allow_interrupt(
@@ -234,7 +325,9 @@ def advance(stepper: Stepper, action: Action, stops: Array, steps: Array) -> int
             target = _target(stepper, stops, radius)
             distance = target - clock.time
             h = _step_size(stepper, distance, not rejections)
-            scheme = _scheme_for(stepper, action, h * radius)
+            is_capped = clock.longest < h
+            h = clock.longest if is_capped else h
+            scheme = _scheme_for(stepper, action, h, h * radius)
             status = _prepare(stepper, action, scheme, h)
             if status == _action.WANTS_FACTOR:
                 return WANTS_FACTOR
@@ -244,41 +337,38 @@ def advance(stepper: Stepper, action: Action, stops: Array, steps: Array) -> int
                     stepper, action, scheme, h, not rejections
                 )
             error = max(state_error, sensitivity_error)
+            uses_backend = PROPERTIES[scheme].highest_phi > 0
             if fixed:
                 is_lost = action.backend != _action.VAN_LOAN and h * radius > _MAX_FIXED_REACH
-                if error == np.inf or is_lost:
+                if error == np.inf or (is_lost and uses_backend):
                     return NOT_FINITE
-                break
-
-            wanted = _next_proposal(clock.proposal, scheme, h, error, rejections)
-            if error > 1.0:
+            elif error > 1.0:
                 counts.rejected_steps += 1
+                wanted = _next_proposal(stepper, scheme, h, error, rejections)
                 if error >= _WILD_ERROR:  # such a trial is to leave no trace in the weights
-                    _weigh_ahead(
-                        stepper, wanted / _WILD_ERROR, False, _sensitivity_rtol(stepper, scheme)
-                    )
-                if scheme == EXPRB43 and wanted * radius < _STIFF:
-                    clock.patience = _PATIENCE
+                    ahead = wanted / _WILD_ERROR / stepper.control.inertia
+                    _weigh_ahead(stepper, ahead, False, _sensitivity_rtol(stepper, scheme))
+                if scheme >= EXPRB43 and wanted * radius < _STIFF and wanted < clock.break_even:
+                    clock.patience, clock.break_even = _PATIENCE, np.inf
                     wanted = explicit_proposal or wanted
-            clock.proposal = min(wanted, stepper.control.max_step)
-            if error <= 1.0:
-                break
+                clock.proposal = min(wanted, stepper.control.max_step)
+                continue
+            elif not is_capped:
+                wanted = _next_proposal(stepper, scheme, h, error, rejections)
+                clock.proposal = min(wanted, stepper.control.max_step)
 
-        end = target if h == distance else clock.time + h
-        if counts.steps < len(steps):
-            steps[counts.steps, 0] = end
-            if not _table.middle_and_end(scheme, stepper, action, h, steps[counts.steps, 1:]):
+            needs_middle = uses_backend and (stepper.locates or counts.steps < len(steps))
+            if needs_middle and not _table.find_middle(scheme, stepper, action, h):
                 return NOT_FINITE
-        copy(block(stepper.work, Z), block(stepper.work, NEXT))
-        clock.time = end
-        clock.has_rate = PROPERTIES[scheme].leaves_rate
-        clock.patience -= 1
-        counts.steps += 1
-        counts.state_errors += state_error * stepper.norm.tolerances.rtol
-        # An estimate of too low an order is converted as its tolerance was.
-        estimate = sensitivity_error * _sensitivity_rtol(stepper, scheme)
-        power = PROPERTIES[scheme].sensitivity_power
-        counts.sensitivity_errors += estimate if power == 1.0 else estimate ** (1.0 / power)
-        if scheme == EXPRB43:
-            counts.stiff_steps += 1
+            verdict = inspect(stepper, h) if stepper.watch else ACCEPT
+            if verdict == FAILED:
+                return NOT_FINITE
+            if verdict == ACCEPT or verdict == JUMPED:  # noqa: SIM109
+                break
+        if verdict == JUMPED:
+            continue
+        _accept(stepper, scheme, target if h == distance else clock.time + h, steps)
+        _count(stepper, scheme, state_error, sensitivity_error)
+        if stepper.watch and not arrive(stepper):
+            return NOT_FINITE
     return DONE

@@ -1,41 +1,37 @@
 """The Python side of a sweep: workspaces, threads, restarts, and failures in words."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from msll_large._checks import describe_exception
-from msll_large._native.lanes import LANES, aligned_zeros, padded, to_panels
-from msll_large._policy import Policy
+from msll_large._native.lanes import LANES, padded, to_panels
 from msll_large._threads import evenly, share
-from msll_large._typing import Array, Indices
-from msll_large.expm import _action
-from msll_large.expm._backends import Backend
-from msll_large.expm._matrix import Matrix, csr_matrix, operator_matrix
-from msll_large.expm._workspace import Workspace
+from msll_large._typing import Array
 from msll_large.integrate import _controller
 from msll_large.integrate._accuracy import Accuracy
 from msll_large.integrate._jacobians import JacobianSampler
+from msll_large.integrate._jump import Jump
 from msll_large.integrate._linear_sweep import LinearSweeper
-from msll_large.integrate._norm import LEAST_COLUMN, Tolerances, new_norm
+from msll_large.integrate._norm import LEAST_COLUMN, Tolerances
 from msll_large.integrate._operator_jacobians import OperatorSampler
-from msll_large.integrate._outcome import Failure, IntegrationError, LocalErrors, Work
+from msll_large.integrate._outcome import IntegrationError, LocalErrors, Work
 from msll_large.integrate._schedule import Schedule
-from msll_large.integrate._stepper import BLOCKS, CLOCK, COUNTS, Control, Stepper
-from msll_large.integrate._sweep import SEPARATE, Course, Outputs, sweep
-from msll_large.integrate.schemes._table import SCHEMES
+from msll_large.integrate._spectral import LinearPart
+from msll_large.integrate._stepper import Control
+from msll_large.integrate._sweep import SEPARATE, Course, Outputs
+from msll_large.integrate._system import System
+from msll_large.integrate._task import Method, Path, Task
+from msll_large.integrate._worker import Job, Share, Worker
+from msll_large.integrate.schemes._table import AUTO, ETDRK4, RADAU, SCHEMES
 from msll_large.model._function import Function
-from msll_large.model._program import Program
 
 _WORK_PER_THREAD = 1.5e6  # vector operations; some ten times the cost of starting a thread
 _MAX_RESTARTS = 20
-_LEAST_COST_PER_STATE = 10
 # A sweep ends after about a minute: so many steps, and more by the second or the third number.
 _BASE_STEPS, _PYTHON_STEPS, _STATE_STEPS = 5e4, 1e5, 1e8
 _STEPS_PER_STOP = 3
 _LEAST_FORCED_STEPS = 16
 _SAFE_SHARE = 4.0  # times the fifth root of rtol; see Control
-_NO_INDICES, _NO_VALUES, _NO_ROWS = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 0))
+_NO_VALUES, _NO_ROWS = np.zeros(0), np.zeros((0, 0))
 
 _CAUSES = {
     _controller.NOT_FINITE: "the model or its derivative is not finite there",
@@ -44,152 +40,6 @@ _CAUSES = {
     _controller.TOO_MANY_STEPS: "it took too many steps, as with very fast oscillation, a switch "
     "that chatters, or scheme='lldp45' on a stiff problem",
 }
-
-
-class Method(NamedTuple):
-    backend: str | Backend  # as `resolve_backend` returns it
-    scheme: str
-    threads: int
-
-
-class Task(NamedTuple):
-    """What to integrate. In `start`, `seeds` and `jumps`, column 0 belongs to the state itself.
-
-    `start` and `seeds` must not be changed later: a flow that sees them again reuses its copies.
-    """
-
-    mode: int  # how each interval starts; see _sweep
-    p: Array
-    nodes: Array  # (intervals, d)
-    start: Array  # (d, columns): the derivatives of the state where an interval starts anew
-    seeds: Array  # (parameters, columns): the derivatives of p
-    jump_states: Indices = _NO_INDICES
-    jumps: Array = _NO_ROWS  # (jumps, columns): each is added to its state's row
-    nudged: Indices = _NO_INDICES  # states that are set to `targets` at each sample, unless NaN
-    targets: Array = _NO_ROWS
-
-    def without_derivatives(self) -> "Task":
-        jumps = np.zeros_like(self.jumps)
-        jumps[:, :1] = self.jumps[:, :1]
-        return self._replace(
-            start=np.zeros_like(self.start), seeds=np.zeros_like(self.seeds), jumps=jumps
-        )
-
-
-class Path(NamedTuple):
-    """Values in column 0, and derivatives after it."""
-
-    samples: Array  # (samples, outputs, columns)
-    kept: Array  # (kept, d, columns)
-    ends: Array  # (intervals, d, columns)
-    # For each step: its last time, then the states at its middle and at its end. Empty unless
-    # there was room for all.
-    steps: Array
-    work: Work
-    local_errors: LocalErrors
-
-
-def jacobian_matrix(program: Program) -> Matrix:
-    """Room for a program's Jacobian by the states."""
-    if program.product:
-        return operator_matrix(len(program.values), program.product)
-    return csr_matrix(program.by_state.indptr, program.by_state.indices)
-
-
-def evaluation_cost(function: Function) -> float:
-    """About how many operations it takes to evaluate a function with its derivatives."""
-    program = function.program
-    entries = len(program.by_state.slots) + len(program.by_parameter.slots)
-    return max(len(program.code) + entries, _LEAST_COST_PER_STATE * function.states)
-
-
-class _Settings(NamedTuple):
-    tolerances: Tolerances
-    control: Control
-    max_steps: float
-    atol: Array
-    typical: Array | float
-    column_floors: Array | float
-
-
-class _Share(NamedTuple):
-    """The outcome of one thread's intervals."""
-
-    status: int
-    steps: Array
-    work: Work
-    local_errors: LocalErrors
-
-
-class _Worker:
-    """The memory in which one thread integrates."""
-
-    def __init__(
-        self, dynamics: Function, observer: Function, columns: int, method: Method, kinds: Indices
-    ) -> None:
-        size, panels = dynamics.states, padded(columns) // LANES
-        if method.backend in ("van_loan", "rational"):
-            dynamics.form_jacobian()
-        self.sources = dynamics.program, observer.program
-        program, self._observer = (
-            each if each.callback else each._replace(slots=each.slots.copy())
-            for each in self.sources
-        )
-        self._clock, self._counts = np.zeros(1, CLOCK), np.zeros(1, COUNTS)
-        self._observed = np.zeros((panels * observer.outputs, LANES))
-        self.space = Workspace(
-            method.backend, jacobian_matrix(program), columns, threads=method.threads,
-            operator=dynamics.frozen_operator,
-        )  # fmt: skip
-        by_krylov = self.space.action.backend in (_action.KRYLOV, _action.RATIONAL)
-        needs_units = by_krylov and kinds.any() and not program.product
-        self._stepper = Stepper(
-            program=program,
-            work=aligned_zeros(BLOCKS * panels * size, LANES),
-            seeds=np.zeros((0, LANES)),
-            size=size,
-            panels=panels,
-            scheme=SCHEMES[method.scheme],
-            control=Control(0.0, 0.0, 0.0, 0.0),
-            norm=new_norm(size, panels, kinds),
-            units=np.ones(size if needs_units else 0),
-            clock=self._clock[0],
-            counts=self._counts[0],
-        )
-
-    def run(
-        self, schedule: Schedule, course: Course, seeds: Array, settings: _Settings,
-        outputs: Outputs, recorded_steps: int, intervals: range,
-    ) -> _Share:  # fmt: skip
-        norm = self._stepper.norm._replace(tolerances=settings.tolerances, atol=settings.atol)
-        norm.typical[:] = settings.typical
-        norm.column_floors[:] = settings.column_floors
-        stepper = self._stepper._replace(seeds=seeds, control=settings.control, norm=norm)
-        stepper.clock["steps_left"] = settings.max_steps
-        self._counts[0] = 0, 0, 0, 0, 0.0, 0.0
-        action = self.space.action
-        action.counts[_action.PRODUCTS] = 0
-        if recorded_steps:
-            outputs = outputs._replace(steps=np.empty((recorded_steps, outputs.steps.shape[1])))
-        if len(schedule.input_indices):
-            course = course._replace(p=course.p.copy())
-        with self.space.helpers():
-            status = sweep(
-                stepper, action, self._observer, self._observed, schedule, course, outputs,
-                intervals.start, intervals.stop,
-            )  # fmt: skip
-        steps, rejected, stiff, evaluations, *errors = self._counts.item()
-        work = Work(steps, rejected, stiff, evaluations, action.counts.item(_action.PRODUCTS))
-        return _Share(status, outputs.steps[:steps], work, LocalErrors(*errors))
-
-    def failure(self, cause: str, schedule: Schedule) -> Failure:
-        """Where its latest run stopped."""
-        program, clock = self._stepper.program, self._stepper.clock
-        is_finite = np.isfinite(program.slots[program.values])
-        values = self._stepper.work[: self._stepper.size, 0]
-        state = int(np.argmax(np.abs(values)) if is_finite.all() else np.argmin(is_finite))
-        interval = schedule.interval(int(clock["interval"]))
-        return Failure(cause, float(clock["time"]), state, float(values[state]), interval)
 
 
 class _Panels:
@@ -208,36 +58,30 @@ class Flow:
     """Integrates blocks of `columns` columns, the state included. For one thread at a time."""
 
     def __init__(
-        self,
-        dynamics: Function,
-        observer: Function | None,
-        columns: int,
-        method: Method,
-        policy: Policy,
-        kinds: Indices,
+        self, system: System, observer: Function | None, columns: int, method: Method
     ) -> None:
-        """`kinds` are from `state_kinds`."""
-        self.dynamics, self.observer, self.method = dynamics, observer or dynamics, method
-        self._columns, self._policy, self._kinds = columns, policy, kinds
+        self.system, self.dynamics = system, system.dynamics
+        self.observer, self.method, self._columns = observer or system.dynamics, method, columns
+        self._scheme = SCHEMES[method.scheme] if system.mass is None else RADAU
+        if self._scheme == RADAU and not self.dynamics.form_jacobian():
+            raise ValueError(
+                "scheme='radau' needs the Jacobian's entries, and this model's are too many"
+            )
+        self._is_free = self._scheme == AUTO and method.backend == "auto"
         self._workers = [self._new_worker(method.threads)]
         self._start, self._seeds = _Panels(), _Panels()
         self._linear: tuple[JacobianSampler | OperatorSampler, list[LinearSweeper]] | None = None
         self._spent: list[Work] = [Work()]
         self._steps_per_stop = 1.0  # in the latest run
 
-    def _new_worker(self, threads: int) -> _Worker:
-        return _Worker(
-            self.dynamics,
-            self.observer,
-            self._columns,
-            self.method._replace(threads=threads),
-            self._kinds,
-        )
+    def _new_worker(self, threads: int) -> Worker:
+        method = self.method._replace(threads=threads)
+        return Worker(self.system, self.observer, self._columns, method)
 
     @property
     def _calls_python(self) -> bool:
         plug_in = self._workers[0].space.callback
-        return self.dynamics.calls_python or self.observer.calls_python or plug_in is not None
+        return self.system.calls_python or self.observer.calls_python or plug_in is not None
 
     @property
     def work(self) -> Work:
@@ -262,32 +106,46 @@ class Flow:
             ends=np.empty((len(task.nodes), size, self._columns)),
             steps=np.empty((0, 1 + 2 * size)),
         )
-        seeds = self._seeds(task.seeds)
-        course = Course(task.mode, task.p, task.nodes, self._start(task.start), *task[5:])
-        arguments = (
-            schedule,
-            course,
-            seeds,
-            self._settings(schedule, task, accuracy),
-            outputs,
-            recorded_steps,
-        )
+        panels = self._start(task.start), self._seeds(task.seeds)
+        course = Course(task.mode, task.p, task.nodes, *panels, *task[5:])
         for _ in range(_MAX_RESTARTS):
-            shares = self._run_shares(arguments, self._divide(schedule, task, intervals))
+            parts = self._divide(schedule, task, intervals)
+            self._update_workers(len(parts))
+            job = self._job(schedule, task, accuracy, course, outputs, recorded_steps)
+            shares = self._run_shares(job, parts)
             self._spent += [each.work for each in shares]
-            if self._has_succeeded(schedule, shares):
+            if self._has_succeeded(job, shares):
                 break
         else:
             raise RuntimeError("the sweep kept asking to be restarted")
         work, steps = Work.total([each.work for each in shares]), outputs.steps
         self._steps_per_stop = work.steps / len(schedule.times)
-        if 0 < work.steps <= recorded_steps:
+        crossings: tuple[Jump, ...] = ()
+        if recorded_steps and work.steps <= recorded_steps:
+            crossings = sum((each.crossings for each in shares), ())
             steps = np.concatenate([each.steps for each in shares])
         errors = LocalErrors.total([each.local_errors for each in shares])
-        return Path(outputs.samples, outputs.kept, outputs.ends, steps, work, errors)
+        return Path(outputs.samples, outputs.kept, outputs.ends, steps, work, errors, crossings)
 
-    def _settings(self, schedule: Schedule, task: Task, accuracy: Accuracy) -> _Settings:
-        policy, rtol, fixed = self._policy, float(accuracy.rtol), float(accuracy.fixed_step)
+    def _linear_part(self, schedule: Schedule, task: Task) -> LinearPart | None:
+        """If the sweep is to be by etdrk4."""
+        spectral, is_forced = self._workers[0].spectral, self._scheme == ETDRK4
+        part, times = None, schedule.times
+        if spectral is not None and (is_forced or self._is_free):
+            part = spectral.find((schedule.stretches[0, 0], task.nodes[0], task.p), is_forced)
+        if is_forced and part is None:
+            raise ValueError(
+                "scheme='etdrk4' needs a traced rhs whose Fourier, cosine or sine transforms "
+                "diagonalise its linear part"
+            )
+        return part if is_forced or (part and part.pays(times[-1] - times[0], len(times))) else None
+
+    def _job(
+        self, schedule: Schedule, task: Task, accuracy: Accuracy, course: Course, outputs: Outputs,
+        recorded_steps: int,
+    ) -> Job:  # fmt: skip
+        policy, rtol, fixed = self.system.policy, float(accuracy.rtol), float(accuracy.fixed_step)
+        linear_part = self._linear_part(schedule, task)
         shares = (policy.peak_share, policy.state_floor)
         if accuracy.relative:
             shares = (policy.relative_peak_share, policy.relative_state_floor)
@@ -298,6 +156,8 @@ class Flow:
             # The linear part cannot sense a forcing, and a long step might pass over all of it.
             max_step=span / _LEAST_FORCED_STEPS if len(self.dynamics.program.drift) else span,
             safe_share=min(_SAFE_SHARE * rtol**0.2, 1.0),
+            radius=0.0 if linear_part is None else linear_part.radius,
+            inertia=1.0 if self.system.mass is None else self.system.mass.inertia,
         )
         more = (
             _PYTHON_STEPS
@@ -305,7 +165,15 @@ class Flow:
             else _STATE_STEPS / (self.dynamics.states + 10)
         )
         forced = _STEPS_PER_STOP * len(schedule.times) + (span / fixed if fixed else 0)
-        return _Settings(
+        return Job(
+            schedule,
+            course,
+            outputs,
+            recorded_steps,
+            self._scheme if linear_part is None else ETDRK4,
+            # Recorded steps must suit the rules of _directional, and fixed ones can be any length.
+            self._is_free and not (recorded_steps or fixed),
+            linear_part,
             Tolerances(rtol, float(accuracy.sensitivity_rtol), *shares, policy.kind_share),
             control,
             min(accuracy.max_steps, _BASE_STEPS + more) + forced,
@@ -327,43 +195,44 @@ class Flow:
         count = max(1, min(self.method.threads, len(intervals), int(work / _WORK_PER_THREAD)))
         return evenly(intervals, count)
 
-    def _run_shares(
-        self, arguments: tuple[Schedule, Course, Array, _Settings, Outputs, int], parts: list[range]
-    ) -> list[_Share]:
+    def _update_workers(self, count: int) -> None:
         # Any user of a function may have repaired its program, and so made these copies stale.
         program, observer = self._workers[0].sources
         stale = program is not self.dynamics.program or observer is not self.observer.program
-        if stale or len(self._workers) < len(parts):
+        if stale or len(self._workers) < count:
             self._workers = [
-                self._new_worker(1 if len(parts) > 1 else self.method.threads) for _ in parts
+                self._new_worker(1 if count > 1 else self.method.threads) for _ in range(count)
             ]
+
+    def _run_shares(self, job: Job, parts: list[range]) -> list[Share]:
         if len(parts) == 1:
-            return [self._workers[0].run(*arguments, parts[0])]
-        shares: dict[int, _Share] = {}
+            return [self._workers[0].run(job, parts[0])]
+        shares: dict[int, Share] = {}
 
         def run_part(i: int, thread: int) -> None:
-            shares[i] = self._workers[i].run(*arguments, parts[i])
+            shares[i] = self._workers[i].run(job, parts[i])
 
         share(run_part, range(len(parts)), len(parts))
         return [shares[i] for i in range(len(parts))]
 
-    def _has_succeeded(self, schedule: Schedule, shares: list[_Share]) -> bool:
+    def _has_succeeded(self, job: Job, shares: list[Share]) -> bool:
         """False if the sweep is to be run again. Raises if it has failed for good."""
         failed = [i for i, each in enumerate(shares) if each.status != _controller.DONE]
         if not (failed or self._calls_python):
             return True
-        worker = self._workers[failed[0] if failed else 0]
+        worker, schedule = self._workers[failed[0] if failed else 0], job.schedule
         if failed and shares[failed[0]].status == _controller.WANTS_FACTOR:
             worker.space.consider_factor()
             return False
-        errors = [
-            (each, each.take_error())
-            for each in (self.dynamics, self.observer)
-            if each.calls_python
-        ]
+        functions = [each for each in (*self.system.functions, self.observer) if each.calls_python]
+        errors = [(each, each.take_error()) for each in functions]
         if any(function.repair(error) for function, error in errors):
             return False
         raised = [("the model", error) for _, error in errors if error]
+        if worker.switcher and (error := worker.switcher.callback.take_error()):
+            if isinstance(error, IntegrationError):
+                raise IntegrationError(worker.failure(error.failure.cause, schedule)) from None
+            raised.insert(0, ("the model", error))
         if worker.space.callback and (error := worker.space.callback.take_error()):
             raised.append(("the backend", error))
         for _, error in raised:
@@ -372,7 +241,10 @@ class Flow:
         if not failed:
             return True
         if not raised:
-            raise IntegrationError(worker.failure(_CAUSES[shares[failed[0]].status], schedule))
+            status = shares[failed[0]].status
+            failure = worker.failure(_CAUSES[status], schedule)
+            trouble = status != _controller.TOO_MANY_STEPS and worker.trouble(job)
+            raise IntegrationError(failure._replace(cause=trouble) if trouble else failure)
         culprit, error = raised[0]
         cause = f"{culprit} raised {describe_exception(error)}"
         raise IntegrationError(worker.failure(cause, schedule)) from error

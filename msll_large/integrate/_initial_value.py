@@ -7,17 +7,17 @@ from numpy.typing import ArrayLike
 
 from msll_large import _checks
 from msll_large._limits import available_cores
-from msll_large._policy import policy_for
 from msll_large._typing import Array
 from msll_large.expm._backends import Backend, resolve_backend
 from msll_large.integrate._accuracy import Accuracy
-from msll_large.integrate._flow import Flow, Method, Path, Task, evaluation_cost
-from msll_large.integrate._kinds import state_kinds
+from msll_large.integrate._flow import Flow
 from msll_large.integrate._outcome import IntegrationError
 from msll_large.integrate._schedule import build_schedule, stretch_starts
 from msll_large.integrate._sweep import FOLLOW
+from msll_large.integrate._system import Equations, System
+from msll_large.integrate._task import Method, Path, Task
 from msll_large.integrate.schemes._table import SCHEMES
-from msll_large.model._function import Function, Point
+from msll_large.model._function import Point
 from msll_large.model._model import Model, ModelError
 
 
@@ -25,9 +25,13 @@ def checked_start(model: Model, x0: ArrayLike, p: Any) -> tuple[Array, Array]:
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, not {type(model).__name__}")
     p = model._parameter_values(p, "p")
-    state = np.atleast_1d(_checks.real_array(model._in_state_order(x0, "x0"), "x0"))
+    given = model._in_state_order(x0, "x0")
+    state = np.atleast_1d(_checks.real_array(given, "x0", allow_nan=model._mass is not None))
     if state.shape != (len(model.states),):
         raise ValueError(f"x0 must hold {len(model.states)} values, but has shape {state.shape}")
+    if model._mass is not None:
+        _checks.real_array(state[~model._is_algebraic], "x0, but for the algebraic states,")
+        state = model._with_algebraic_guesses(0.0, state, p)
     return state, p
 
 
@@ -52,11 +56,10 @@ class InitialValueProblem:
         )
         model._check_at(*start)
         active = np.full(len(self._p), by_p)
-        dynamics = Function(model.rhs, "rhs", start, active, jac=model.jac, sparsity=model.sparsity)
-        self._breakpoints = np.concatenate([given, dynamics.switch_times(self._p)])
-        self.policy = policy = policy_for(evaluation_cost(dynamics))
-        kinds = state_kinds(dynamics, start, method.backend, policy)
-        self.flow = Flow(dynamics, None, columns, method, policy, kinds)
+        equations = Equations(model.rhs, model.jac, model.sparsity, model._mass, model._events)
+        system = System(equations, start, active, method)
+        self._breakpoints = np.concatenate([given, system.dynamics.switch_times(self._p)])
+        self.policy, self.flow = system.policy, Flow(system, None, columns, method)
 
     def run(
         self, start: float, end: float, kept: Array, block: Array, seeds: Array, accuracy: Accuracy

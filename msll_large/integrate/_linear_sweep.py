@@ -26,6 +26,7 @@ from msll_large.integrate._schedule import NONE, Stops
 from msll_large.integrate.schemes import _directional
 
 _PRODUCTS = 4  # with each Jacobian, in a step
+_DOSES, _SAMPLE, _ACTS = 1, 3, 5
 _HIGHEST_PHI = 3
 _STABLE = 2.0**5  # a fifth power of hJ within which Kutta's rule is stable
 _MAX_RESTARTS = 3  # the backend asks for an estimate, and then for a factorisation
@@ -43,6 +44,8 @@ class LinearInterval(NamedTuple):
     mild: Mask  # see _directional
     stops: Stops  # before each step, and after the last; samples count from the interval's first
     jump_states: Indices
+    crossed: Mask  # (stops, phases): whether a switch or an event acts then; see _jump
+    cross: int  # a callback (twice the flat index into that, plus 1 if transposed; y; p)
 
 
 @inlined
@@ -51,19 +54,27 @@ def _visit(
     samples: Array,
 ) -> None:  # fmt: skip
     stop = interval.stops[at]
-    if transposed:
-        if stop.sample != NONE:
-            add_transposed(interval.outputs_by_state, stop.sample, 1.0, samples[stop.sample], y)
-            add_transposed(interval.outputs_by_parameter, stop.sample, 1.0, samples[stop.sample], p)
-        for jump in range(stop.first_jump, stop.end_jump):
-            jumps[jump] = y[interval.jump_states[jump]]
-        return
-    for jump in range(stop.first_jump, stop.end_jump):
-        y[interval.jump_states[jump]] += jumps[jump]
-    if stop.sample != NONE:
-        set_zero(samples[stop.sample])
-        add_product(interval.outputs_by_state, stop.sample, 1.0, y, samples[stop.sample])
-        add_product(interval.outputs_by_parameter, stop.sample, 1.0, p, samples[stop.sample])
+    for turn in range(_ACTS):  # a switch may come before or after each of the doses and the sample
+        act = _ACTS - 1 - turn if transposed else turn
+        if act % 2 == 0 and interval.crossed[at, act // 2]:
+            index = at * interval.crossed.shape[1] + act // 2
+            call(interval.cross, 2 * index + transposed, address_of(y), address_of(p))
+        elif act == _DOSES:
+            for jump in range(stop.first_jump, stop.end_jump):
+                if transposed:
+                    jumps[jump] = y[interval.jump_states[jump]]
+                else:
+                    y[interval.jump_states[jump]] += jumps[jump]
+        elif act == _SAMPLE and stop.sample != NONE:
+            by_state, by_parameter = interval.outputs_by_state, interval.outputs_by_parameter
+            sample = samples[stop.sample]
+            if transposed:
+                add_transposed(by_state, stop.sample, 1.0, sample, y)
+                add_transposed(by_parameter, stop.sample, 1.0, sample, p)
+            else:
+                set_zero(sample)
+                add_product(by_state, stop.sample, 1.0, y, sample)
+                add_product(by_parameter, stop.sample, 1.0, p, sample)
 
 
 @inlined

@@ -25,7 +25,8 @@ class OperatorSampler:
         self._factors, self.program = function.factors, function.program
         self._size, self._width = function.states, len(function.program.slots) - RADIUS
         self._states, self._image = aligned_zeros(2, function.states, LANES)
-        self._seeds = aligned_zeros(function.parameters, LANES)
+        self._seeds = aligned_zeros(function.factors.parameters, LANES)
+        self._parameters = function.parameters
         self._frozen: Linearization | None = None
         size, count = function.states, function.parameters
         self._callbacks = [
@@ -45,7 +46,7 @@ class OperatorSampler:
     def __call__(self, points: list[Point]) -> tuple[Jacobians, Jacobians]:
         factors, values = self._factors, np.zeros((len(points), self._width))
         for row, (t, x, p) in zip(values, points, strict=True):
-            factors.move_to(np.concatenate([[t], x, p]))
+            factors.move_to(np.concatenate([[t], x, p, np.zeros(factors.parameters - len(p))]))
             factors.differentiate()
             row[:RADIUS] = factors.program.slots
             row[RADIUS] = factors.estimate_radius(factors.snapshot())
@@ -69,7 +70,7 @@ class OperatorSampler:
         return self._image[:, 0]
 
     def _by_parameter(self, at: Linearization, source: Array) -> Array:
-        self._seeds[:, 0] = source
+        self._seeds[: len(source), 0] = source
         self._factors.multiply_all(at, 0.0, self._seeds, self._image)
         return self._image[:, 0]
 
@@ -79,7 +80,7 @@ class OperatorSampler:
 
     def _by_parameter_transposed(self, at: Linearization, source: Array) -> Array:
         self._states[:, 0] = source
-        return self._factors.pull(at, self._states)[1][:, 0]
+        return self._factors.pull(at, self._states)[1][: self._parameters, 0]
 
     def _add(
         self, product: Callable[[Linearization, Array], Array], columns: int, rows: int,

@@ -12,7 +12,9 @@ from msll_large.model._model import ModelError
 class Work(NamedTuple):
     steps: int = 0
     rejected_steps: int = 0
-    stiff_steps: int = 0  # those among `steps` that exprb43 took
+    stiff_steps: int = 0  # those among `steps` that exprb43, radau or etdrk4 took
+    radau_steps: int = 0
+    etdrk4_steps: int = 0
     rhs_evaluations: int = 0
     products: int = 0
     backend: str = ""  # that which did most of it, if known
@@ -22,27 +24,29 @@ class Work(NamedTuple):
         parts = list(parts)
         if len(parts) == 1:
             return parts[0]
-        steps, rejected, stiff, evaluations, products = map(
-            sum, zip(*(p[:-1] for p in parts), strict=True)
-        )
-        backend = max(parts, key=lambda part: part.rhs_evaluations).backend
-        return cls(steps, rejected, stiff, evaluations, products, backend)
+        counts = map(sum, zip(*(p[:-1] for p in parts), strict=True))
+        return cls._make([*counts, max(parts, key=lambda part: part.rhs_evaluations).backend])
 
     def since(self, earlier: "Work") -> "Work":
-        steps, rejected, stiff, evaluations, products = (
-            now - then for now, then in zip(self[:-1], earlier[:-1], strict=True)
-        )
-        return Work(steps, rejected, stiff, evaluations, products, self.backend)
+        counts = (now - then for now, then in zip(self[:-1], earlier[:-1], strict=True))
+        return Work._make([*counts, self.backend])
 
     def scheme(self, requested: str) -> str:
         """The scheme that took most of the steps."""
         if requested != "auto":
             return requested
-        return "exprb43" if 2 * self.stiff_steps > self.steps else "lldp45"
+        taken = {
+            "lldp45": self.steps - self.stiff_steps,
+            "exprb43": self.stiff_steps - self.radau_steps - self.etdrk4_steps,
+            "radau": self.radau_steps,
+            "etdrk4": self.etdrk4_steps,
+        }
+        return max(taken, key=taken.__getitem__)
 
     def statistics(self) -> dict[str, int]:
         """As `stats` has them."""
-        return dict(zip(self._fields[:-1], self[:-1], strict=True))
+        names = "steps", "rejected_steps", "stiff_steps", "rhs_evaluations", "products"
+        return {name: getattr(self, name) for name in names}
 
 
 class LocalErrors(NamedTuple):

@@ -3,18 +3,47 @@
 import numpy as np
 
 from msll_large._memory import usable_memory
+from msll_large._native.callback import Callback, array_at
 from msll_large._threads import share
 from msll_large._typing import Array
 from msll_large.integrate._accuracy import Accuracy
-from msll_large.integrate._flow import Flow, Task
+from msll_large.integrate._flow import Flow
 from msll_large.integrate._jacobians import JacobianSampler
+from msll_large.integrate._jump import AFTER_SAMPLES, Jump, Saltation
 from msll_large.integrate._linear_sweep import LinearInterval, mark_mild
 from msll_large.integrate._schedule import NONE, Schedule, Stops
+from msll_large.integrate._task import Task
 from msll_large.model._function import Point
 
 _MAX_HELD = 2**30  # bytes of Jacobians; intervals beyond that are recorded again at each sweep
 _THREADED_BYTES = 4e6  # of all Jacobians; a sweep through fewer is too short to repay a thread
 _MAX_REPEATS = 3
+_FIRST_ROOM = 64  # steps
+
+
+class _Crossings:
+    """The jumps of one interval, as its kernel asks for them."""
+
+    def __init__(self, stops: int, size: int, parameters: int) -> None:
+        self.crossed = crossed = np.zeros((stops, AFTER_SAMPLES + 1), bool)
+        self._saltations: dict[int, list[Saltation]] = {}
+        saltations, phases = self._saltations, crossed.shape[1]
+
+        def cross(code: int, y_address: int, p_address: int) -> None:
+            y = array_at(y_address, size)
+            p = array_at(p_address, parameters) if parameters else np.zeros(0)
+            index, transposed = divmod(code, 2)
+            for each in saltations[index][:: -1 if transposed else 1]:
+                y[:] = each.pull(y, p) if transposed else each(y, p)
+
+        self.callback, self._phases = Callback(cross), phases
+
+    def add(self, stop: int, jump: Jump) -> None:
+        if jump.saltations:
+            self.crossed[stop, jump.phase] = True
+            self._saltations.setdefault(stop * self._phases + jump.phase, []).extend(
+                jump.saltations
+            )
 
 
 class Recording:
@@ -36,11 +65,13 @@ class Recording:
         if not flow.observer.form_jacobian():
             raise ValueError("solver='matrix_free' needs an observe that is traceable or sparse")
         self._flow, self._schedule, self._task = flow, schedule, task
-        self._accuracy, self._steps = accuracy, steps
+        # Only a run of our own tells of the switches.
+        self._accuracy, self._steps = accuracy, steps[:0] if flow.system.is_switched else steps
+        self._crossings: dict[int, _Crossings] = {}
         self._dynamics, self._sweepers = flow.linear_sweepers()
         self._observer = JacobianSampler(flow.observer)
         self._count = len(task.nodes)
-        self._step_counts = [1] * self._count
+        self._step_counts = [_FIRST_ROOM if flow.system.is_switched else 1] * self._count
         # A plug-in backend is to take every step.
         signs = np.random.default_rng(0).choice([-1.0, 1.0], len(sizes))
         self._probe = signs * sizes if isinstance(flow.method.backend, str) else None
@@ -56,7 +87,8 @@ class Recording:
             if used > room:
                 break
             self._held.append(interval)
-        self.threads = len(self._sweepers) if _THREADED_BYTES < used <= room else 1
+        is_worth_threads = _THREADED_BYTES < used <= room and not flow.system.is_switched
+        self.threads = len(self._sweepers) if is_worth_threads else 1
 
     def release(self) -> None:
         """Give up the memory. A later sweep would record its intervals again."""
@@ -114,19 +146,21 @@ class Recording:
         interval = self._held[k] if k < len(self._held) else self._linearize(k)
         own = samples[self._first_samples[k] : self._first_samples[k + 1]]
         self._sweepers[thread].run(interval, transposed, y, p, jumps, own)
+        if (error := self._crossings[k].callback.take_error()) is not None:
+            raise error
 
-    def _steps_of(self, k: int) -> Array:
+    def _steps_of(self, k: int) -> tuple[Array, tuple[Jump, ...]]:
         """From the sweep, if that had room for all its steps; else by integrating again."""
         if len(self._steps):
             first, end = self._steps[:, 0].searchsorted(self._schedule.interval(k)[1:], "right")
-            return self._steps[first:end]
+            return self._steps[first:end], ()
         for _ in range(_MAX_REPEATS):  # the first run counts the steps
             path = self._flow.run(
                 self._schedule, self._task, self._accuracy, self._step_counts[k], range(k, k + 1)
             )
             self._step_counts[k] = max(path.work.steps, 1)
             if len(path.steps) == path.work.steps:
-                return path.steps
+                return path.steps, path.crossings
         raise np.linalg.LinAlgError("an interval's steps could not be repeated")
 
     def _stops_at(self, k: int, times: Array) -> Stops:
@@ -150,12 +184,13 @@ class Recording:
             p[schedule.input_indices] = schedule.input_values[stretch]
         return p
 
-    def _within(self, stretch: int, t: float, x: Array) -> Point:
+    def _within(self, stretch: int, t: float, x: Array, modes: Array) -> Point:
         earliest, latest = self._schedule.stretches[stretch]
-        return min(max(t, earliest), latest), x, self._parameters(stretch)
+        p = self._parameters(stretch)
+        return min(max(t, earliest), latest), x, np.append(p, modes) if len(modes) else p
 
     def _linearize(self, k: int) -> LinearInterval:
-        task, steps, size = self._task, self._steps_of(k), self._task.nodes.shape[1]
+        task, (steps, log), size = self._task, self._steps_of(k), self._task.nodes.shape[1]
         times = np.append(self._schedule.interval(k).start, steps[:, 0])
         stops = self._stops_at(k, times)
         stretches = stops["stretch"].tolist()
@@ -165,21 +200,32 @@ class Recording:
             given = slice(stops["first_jump"][i], stops["end_jump"][i])
             departures[i] = arrivals[i].copy()
             np.add.at(departures[i], task.jump_states[given], task.jumps[given, 0])
+        crossings = self._crossings[k] = _Crossings(len(times), size, len(task.p))
+        seen, changes = list(departures), {}
+        for jump in log:
+            i = int(times.searchsorted(jump.time, "right")) - 1
+            crossings.add(i, jump)
+            departures[i], changes[i] = jump.state, jump.modes
+            if jump.phase != AFTER_SAMPLES:
+                seen[i] = jump.state
 
         along: list[Point] = []
         points = np.empty((len(steps), 3), np.int64)
+        modes = np.eye(1, self._flow.dynamics.modes)[0]  # just the flag, where there are only edges
         for i, stretch in enumerate(stretches[:-1]):
+            modes = changes.get(i, modes)
             continues = i and departures[i] is arrivals[i] and stretch == stretches[i - 1]
             if not continues:
-                along.append(self._within(stretch, times[i], departures[i]))
+                along.append(self._within(stretch, times[i], departures[i], modes))
             points[i] = len(along) - 1 + np.arange(3)
-            along.append(self._within(stretch, 0.5 * (times[i] + times[i + 1]), middles[i]))
-            along.append(self._within(stretch, times[i + 1], arrivals[i + 1]))
+            along.append(self._within(stretch, 0.5 * (times[i] + times[i + 1]), middles[i], modes))
+            along.append(self._within(stretch, times[i + 1], arrivals[i + 1], modes))
         sampled = np.flatnonzero(stops["sample"] != NONE)
-        samples = [(times[i], departures[i], self._parameters(stretches[i])) for i in sampled]
+        samples = [(times[i], seen[i], self._parameters(stretches[i])) for i in sampled]
         interval = LinearInterval(
             *self._dynamics(along), *self._observer(samples),
             points, np.diff(times), np.zeros(len(steps), bool), stops, task.jump_states,
+            crossings.crossed, crossings.callback.address,
         )  # fmt: skip
         if self._probe is not None:
             mark_mild(interval, self._probe, self._accuracy.sensitivity_rtol, np.empty((2, size)))

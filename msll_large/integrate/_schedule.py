@@ -58,7 +58,7 @@ class Schedule(NamedTuple):
 
 
 def stretch_starts(start: float, end: float, breakpoints: Array) -> Array:
-    inner = breakpoints[(breakpoints > start) & (breakpoints < end)]
+    inner = breakpoints[(breakpoints > start) & (breakpoints <= end)]
     return np.concatenate([[start], np.unique(inner)]) if len(inner) else np.array([start])
 
 

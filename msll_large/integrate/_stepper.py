@@ -38,6 +38,15 @@ CLOCK = np.dtype(
         ("steps_left", "f8"),
         ("patience", "i8"),  # steps to take by the explicit scheme before the stiff one is tried
         ("interval", "i8"),
+        ("longest", "f8"),  # the most that guards allow the next trial
+        ("until", "f8"),  # a time that no step may pass, since guards are blended up to it
+        ("radau_from", "f8"),  # the reach from which stiff steps are by radau
+        ("radau_cost", "f8"),  # of one of its steps, in explicit ones
+        ("break_even", "f8"),  # the step from which it so pays without any stiffness
+        ("collocation", "i8"),  # the address of its workspace, or 0 if that was not asked for yet
+        ("factored_step", "f8"),  # that for which its factors can be used again, or 0
+        ("newton_growth", "f8"),  # by how much its iteration lets the step grow
+        ("continues", "?"),  # whether the last step ended here, with no jump since
         ("has_rate", "?"),  # whether RATE holds R at the present point
         ("has_units", "?"),  # whether the backend's matrix is in Stepper.units
     ],
@@ -48,6 +57,8 @@ COUNTS = np.dtype(
         ("steps", "i8"),
         ("rejected_steps", "i8"),
         ("stiff_steps", "i8"),
+        ("radau_steps", "i8"),
+        ("etdrk4_steps", "i8"),
         ("rhs_evaluations", "i8"),
         # The sums of the accepted steps' estimated errors, each relative like its tolerance.
         ("state_errors", "f8"),
@@ -68,20 +79,28 @@ class Control(NamedTuple):
     fixed_step: float  # 0 for adaptive steps
     max_step: float
     safe_share: float  # a step of so many times 2 / |J| should meet the tolerance
+    radius: float  # for etdrk4: that of the Jacobian without the linear part
+    inertia: float  # the size of the mass matrix
 
 
 class Stepper(NamedTuple):
     program: Program
     work: Array  # BLOCKS blocks, each a stack of `panels` panels
     seeds: Array  # P, as a stack of panels
+    p: Array
     size: int  # the number of states, and of a panel's rows
     panels: int
     scheme: int
     control: Control
     norm: Norm
     units: Array  # see _units; empty if the backend needs none
+    middle: Array  # the state at the middle of the latest trial, where that is needed
     clock: Record
     counts: Record
+    consider_radau: int  # a callback (reach, 0, 0) that sets the clock's entries for radau
+    modes: int  # the address of etdrk4's workspace, or 0
+    watch: int  # that of the guards, or 0; see _watch
+    locates: bool  # whether steps are cut short at some of them
 
 
 @inlined

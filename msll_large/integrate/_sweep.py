@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from msll_large._native.jit import inlined, kernel, with_fixed_types
 from msll_large._native.lanes import LANES
 from msll_large._native.runs import copy
@@ -11,6 +13,7 @@ from msll_large.integrate._controller import DONE, NOT_FINITE, advance
 from msll_large.integrate._norm import forget_peaks
 from msll_large.integrate._schedule import NONE, Schedule
 from msll_large.integrate._stepper import ERROR, Record, Stepper, Z, block, evaluation_work
+from msll_large.integrate._watch import RESUME, START, restart
 from msll_large.integrate.schemes import _lldp45, _table
 from msll_large.model._program import Program, push_forward, set_parameters
 
@@ -29,6 +32,7 @@ class Course(NamedTuple):
     p: Array
     nodes: Array
     start: Array  # a stack of panels
+    seeds: Array  # the same; those of the stepper go on with its modes
     jump_states: Indices
     jumps: Array
     nudged: Indices
@@ -62,6 +66,7 @@ def _start_interval(stepper: Stepper, action: Action, course: Course, k: int, an
         forget_peaks(stepper.norm)
         stepper.clock.proposal = 0.0
         action.state[CHEBYSHEV_PAUSE] = 0
+    stepper.clock.longest = stepper.clock.until = stepper.clock.break_even = np.inf
     if anew or course.mode == CHAINED:
         for i in range(stepper.size):
             if not anew:
@@ -71,11 +76,13 @@ def _start_interval(stepper: Stepper, action: Action, course: Course, k: int, an
 
 @inlined
 def _enter_stretch(
-    stepper: Stepper, observer: Program, schedule: Schedule, p: Array, stretch: int, is_first: bool
+    stepper: Stepper, observer: Program, schedule: Schedule, stretch: int, is_first: bool
 ) -> None:
+    p = stepper.p
     stepper.clock.earliest = schedule.stretches[stretch, 0]
     stepper.clock.latest = schedule.stretches[stretch, 1]
     stepper.clock.has_rate = False
+    stepper.clock.factored_step = 0.0
     for j in range(len(schedule.input_indices)):
         p[schedule.input_indices[j]] = schedule.input_values[stretch, j]
     if is_first or len(schedule.input_indices):
@@ -105,14 +112,14 @@ def _nudge(stepper: Stepper, course: Course, sample: int) -> None:
 
 @inlined
 def _observe(
-    stepper: Stepper, action: Action, observer: Program, t: float, observed: Array
+    stepper: Stepper, action: Action, observer: Program, seeds: Array, t: float, observed: Array
 ) -> bool:
     allow_interrupt(action, evaluation_work(observer, stepper.panels))
     seen = block(stepper.work, Z)
     if t < stepper.clock.time:
         seen = block(stepper.work, ERROR)
         _lldp45.dense_output(stepper, action, stepper.clock.time - t, seen)
-    return push_forward(observer, t, seen, stepper.seeds, stepper.panels, observed)
+    return push_forward(observer, t, seen, seeds, stepper.panels, observed)
 
 
 @inlined
@@ -122,6 +129,7 @@ def _may_pass_samples(stepper: Stepper, action: Action, course: Course, outputs:
     by_series = stepper.panels == 1 and action.backend != PLUG_IN
     by_series &= stepper.scheme == _table.AUTO or not action.matrix.product
     needs_stops = len(stepper.program.drift) or len(course.nudged) or len(outputs.steps)
+    needs_stops = needs_stops or stepper.locates
     return explicit and by_series and not needs_stops and not stepper.control.fixed_step
 
 
@@ -138,7 +146,7 @@ def sweep(
     first: int,
     last: int,
 ) -> int:
-    """Integrate the intervals from `first` up to `last`. Overwrites `observed` and course.p."""
+    """Integrate the intervals from `first` up to `last`. Overwrites `observed`, and inputs in p."""
     state, stops = block(stepper.work, Z), schedule.stops
     may_pass = _may_pass_samples(stepper, action, course, outputs)
     for k in range(first, last):
@@ -152,17 +160,27 @@ def sweep(
             status = advance(stepper, action, schedule.times[at : furthest + 1], outputs.steps)
             if status != DONE:
                 return status
-            if at == opening or stop.stretch != stops[at - 1].stretch:
-                is_first = k == first and at == opening
-                _enter_stretch(stepper, observer, schedule, course.p, stop.stretch, is_first)
-            if at == 0 or at > opening:
+            is_new = at == opening or stop.stretch != stops[at - 1].stretch
+            if is_new:
+                _enter_stretch(
+                    stepper, observer, schedule, stop.stretch, k == first and at == opening
+                )
+            is_dosed = (at == 0 or at > opening) and stop.end_jump > stop.first_jump
+            if is_dosed:
                 _jump(stepper, course, stop)
+            request = START if at == opening else RESUME
+            if stepper.watch and (is_new or is_dosed) and not restart(stepper, request):
+                return NOT_FINITE
             if at == closing and closing < len(stops) - 1:
                 break
 
             if stop.sample != NONE:
                 _nudge(stepper, course, stop.sample)
-                if not _observe(stepper, action, observer, schedule.times[at], observed):
+                if stepper.watch and len(course.nudged) and not restart(stepper, START):
+                    return NOT_FINITE
+                if not _observe(
+                    stepper, action, observer, course.seeds, schedule.times[at], observed
+                ):
                     return NOT_FINITE
                 _export(observed, outputs.samples[stop.sample])
             if stop.kept != NONE:

@@ -6,12 +6,14 @@ from msll_large.integrate._accuracy import (
     relative_tolerance,
     typical_sizes,
 )
-from msll_large.integrate._flow import Flow, Method, Path, Task, evaluation_cost, jacobian_matrix
-from msll_large.integrate._kinds import state_kinds
+from msll_large.integrate._flow import Flow
 from msll_large.integrate._outcome import Failure, IntegrationError, LocalErrors, Work
 from msll_large.integrate._recording import Recording
 from msll_large.integrate._schedule import NO_TIMES, Schedule, build_schedule, stretch_starts
 from msll_large.integrate._sweep import CHAINED, FOLLOW, SEPARATE
+from msll_large.integrate._system import Equations, System
+from msll_large.integrate._task import Method, Path, Task
+from msll_large.integrate._worker import jacobian_matrix
 from msll_large.integrate.schemes._table import SCHEMES
 
 __all__ = [
@@ -21,6 +23,7 @@ __all__ = [
     "SCHEMES",
     "SEPARATE",
     "Accuracy",
+    "Equations",
     "Failure",
     "Flow",
     "IntegrationError",
@@ -29,14 +32,13 @@ __all__ = [
     "Path",
     "Recording",
     "Schedule",
+    "System",
     "Task",
     "Work",
     "absolute_tolerances",
     "build_schedule",
-    "evaluation_cost",
     "jacobian_matrix",
     "relative_tolerance",
-    "state_kinds",
     "stretch_starts",
     "typical_sizes",
 ]

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from msll_large import _checks
 from msll_large._typing import Array
+from msll_large.model._event import Event
 from msll_large.model._model import Model
 from msll_large.model._signature import UserFunction
 
@@ -63,8 +64,16 @@ class RealForm(Model):
     def __init__(self, original: Model, complexity: Complexity) -> None:
         self.original, self.complexity = original, complexity
         rhs, states, sparsity = original.rhs, original.states, original.sparsity
+        mass, events, size = original.mass, original._events, len(states)
         if complexity.states:
-            rhs = in_parts(of_parts(rhs, len(states)))
+            rhs = in_parts(of_parts(rhs, size))
+            mass = None if mass is None else sp.block_diag([mass, mass])
+            events = [
+                Event(
+                    of_parts(each.when, size), in_parts(of_parts(each.then, size)), each.direction
+                )
+                for each in events
+            ]
             if sparsity is not None:
                 sparsity = sp.kron(np.ones((2, 2)), sp.csr_array(sparsity) != 0, "csr")
         outputs = original.outputs
@@ -76,6 +85,8 @@ class RealForm(Model):
             outputs=part_names(outputs) if outputs and complexity.outputs else outputs,
             jac=None if complexity.states else original.jac,
             sparsity=sparsity,
+            mass=mass,
+            events=events,
         )
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:

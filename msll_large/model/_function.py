@@ -11,11 +11,14 @@ from msll_large._typing import Array, Mask
 from msll_large.model._compile import Compiled, compile_trace
 from msll_large.model._differences import Subject, serve_by_calls
 from msll_large.model._failures import raise_if_foreign
+from msll_large.model._guards import Guarded, Staircases, guard
 from msll_large.model._limiters import Secants
-from msll_large.model._program import Program, pattern_matrix, run_tape
+from msll_large.model._program import Pattern, Program, pattern_matrix, run_tape
 from msll_large.model._quotients import nearby
 from msll_large.model._served import Outdated, ProductServer, Server, by_panels
 from msll_large.model._staged import Factored, Interrupted
+from msll_large.model._symbols import Vector
+from msll_large.model._tape import Transform
 from msll_large.model._trace import Trace, Tracer, explain
 
 Point = tuple[float, Array, Array]
@@ -24,6 +27,9 @@ _LEAST_STATES_FOR_OPERATORS = 48  # up to here, dense exponentials serve any Jac
 # A trace and a call may differ by so much of an output's size, and of the largest output's.
 _OWN_MISMATCH, _SHARED_MISMATCH = 1e-6, 1e-10
 _COMPLEX_RETURNED = "got complex numbers. Return their .real, or give a complex x0 and z"
+_DENSE_ENTRIES = 4000  # up to here a dense Jacobian is quicker to make and use than a sparse one
+_DRIFT_STEP = 1e-7  # of the time
+_NO_STAIRCASES = Staircases(np.zeros(0, int), {}, np.zeros(0, int))
 
 
 def first_call(function: Callable[..., Any], usage: str, *args: Any) -> Any:
@@ -55,6 +61,14 @@ def guarded(function: Callable[..., Any], name: str) -> Callable[[float, Array, 
     return call
 
 
+def _dense(pattern: Pattern, slots: Array, columns: int) -> Array:
+    indptr = pattern.indptr.view(np.int32)
+    matrix = np.zeros((len(indptr) - 1, columns))
+    rows = np.arange(len(matrix)).repeat(indptr[1:] - indptr[:-1])
+    matrix[rows, pattern.indices] = slots[pattern.slots]
+    return matrix
+
+
 def _are_close(traced: Array, expected: Array) -> bool:
     """For rows of outputs at neighbouring points. Where a call gives no number, any will do."""
     is_number = np.isfinite(expected)
@@ -71,11 +85,14 @@ class Function:
     It is traced anew for each fit, so that what it reads from closures and globals is current,
     and the trace is checked against real calls near `point`. With `trusted`, the function is
     ours and needs no check. `usage` names it, with its arguments, if its first call fails.
+
+    With `holds_switches`, its switches get `guards`, and p may go on with `modes` more entries
+    (see _guards). In place of a function, it also takes outputs that are already traced.
     """
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., Any] | Vector,
         name: str,
         point: Point,
         active: Mask,
@@ -84,15 +101,25 @@ class Function:
         sparsity: Any = None,
         trusted: bool = False,
         usage: str = "",
+        holds_switches: bool = False,
     ) -> None:
         self.name, self.states, self.parameters = name, len(point[1]), len(point[2])
-        self.call = guarded(function, name)
+        self._holds_switches, self.modes, self.staircases = holds_switches, 0, _NO_STAIRCASES
+        self._guarded: Guarded | None = None
+        self._of_levels: Function | None = None
+        self.guards: Function | None = None
+        self.transforms: list[Transform] = []
         self._start = point[0], np.array(point[1], float), np.array(point[2], float)
         self._active, self._jac, self._sparsity, self._trusted = active, jac, sparsity, trusted
         self._compiled: Compiled | None = None
         self._server: Server | None = None  # None for a tape that kernels run by themselves
         self._servers: list[Server] = []  # all so far, since a kernel may still hold any
         self._reason, self._has_calls = "", False
+        if isinstance(function, Vector):
+            self.modes, self._trusted = len(active) - self.parameters, True
+            self._adopt(Trace(function, []))
+            return
+        self.call = guarded(function, name)
         with np.errstate(all="ignore"):
             if trusted:
                 self._adopt(Tracer(function, point, False, False).as_it_is())
@@ -125,20 +152,36 @@ class Function:
             return False
 
     def _adopt(self, trace: Trace) -> None:
-        self._compiled = compiled = compile_trace(trace.outputs, self._active)
+        outputs, active = trace.outputs, self._active
+        self.transforms = outputs.tape.transforms
+        if self._holds_switches:
+            outputs, active = self._take_guards(guard(outputs, active), outputs)
+        self._compiled = compiled = compile_trace(outputs, active)
         self._reason = f"{self.name} was traced"
         self._has_calls = bool(trace.calls and compiled.steps)
         if self._has_calls:
             self._reason += f", but for its calls of {'; '.join(trace.calls)}"
         if compiled.limiter_rows is not None:
-            self._serve(Secants(compiled.program, compiled.limiter_rows, self.parameters))
+            self._serve(Secants(compiled.program, compiled.limiter_rows, len(active)))
             return
         if compiled.factors is None:
             self._serve(Interrupted(compiled) if compiled.steps else None)
             return
-        self._serve(Factored(compiled, self.states, self._active))
+        self._serve(Factored(compiled, self.states, active))
         if not trace.outputs.tape.prefers_operators:
             self.form_jacobian()
+
+    def _take_guards(self, found: Guarded | None, outputs: Any) -> tuple[Vector, Mask]:
+        """Returns what is to be compiled, and the parameters to differentiate it by."""
+        self._guarded, self._of_levels, self.guards = found, None, None
+        self.modes, self.staircases = 0, _NO_STAIRCASES
+        if found is None or not found.guards.size:
+            return outputs, self._active
+        self.modes, self.staircases = found.staircases.modes, found.staircases
+        active = np.append(self._active, np.zeros(self.modes, bool))
+        self.guards = Function(found.guards, "the conditions in rhs", self._start, active)
+        self.guards.form_jacobian()
+        return found.outputs, active
 
     def _serve(self, server: Server | None) -> None:
         self._server = server
@@ -147,6 +190,8 @@ class Function:
 
     def _fall_back(self, obstacle: str) -> None:
         self._compiled, self._reason = None, f"{self.name} could not be traced ({obstacle})"
+        self._take_guards(None, None)
+        self.transforms = []
         subject = Subject(self.call, self._start, self._active)
         self._serve(serve_by_calls(subject, self._jac, self._sparsity))
 
@@ -200,7 +245,9 @@ class Function:
         program = self.program
         slots = program.slots
         slots[0], slots[1 : 1 + self.states] = t, x
-        slots[1 + self.states : 1 + self.states + self.parameters] = p
+        slots[1 + self.states : 1 + self.states + len(p)] = p
+        if self.modes:
+            slots[1 + self.states + len(p) : 1 + self.states + self.parameters + self.modes] = 0.0
         if self._server is None:
             run_tape(program.code, slots, 0, len(program.code))
             return slots
@@ -230,7 +277,43 @@ class Function:
         def product(seeds: Array, target: Array) -> None:
             server.push(np.zeros((self.states, seeds.shape[1])), seeds, target, False)
 
-        return sp.csr_array(by_panels(product, np.diag(1.0 * self._active), self.outputs))
+        seeds = np.eye(server.parameters, self.parameters) * self._active[: self.parameters]
+        return sp.csr_array(by_panels(product, seeds, self.outputs))
+
+    def jacobians(self, t: float, x: Array, p: Array) -> tuple[Array, Any, Any]:
+        """Like `linearize`, but with dense Jacobians if they are small."""
+        is_small = self.outputs * (self.states + self.parameters) <= _DENSE_ENTRIES
+        if self.program.product or not is_small:
+            return self.linearize(t, x, p)
+        slots, program = self.slots_at(t, x, p), self.program
+        by_state = _dense(program.by_state, slots, self.states)
+        return slots[program.values], by_state, _dense(program.by_parameter, slots, self.parameters)
+
+    def state_jacobian(self, t: float, x: Array, p: Array) -> Any:
+        slots, server = self.slots_at(t, x, p), self._server
+        if isinstance(server, ProductServer):
+            return server.current_operator()
+        return pattern_matrix(self.program.by_state, slots, self.states)
+
+    def drift(self, t: float, x: Array, p: Array, span: float = 1.0) -> Array:
+        """The derivative by t. Where that takes a difference, `span` is a typical time."""
+        program = self.program
+        if not len(program.drift):
+            return np.zeros(self.outputs)
+        if not program.callback:
+            return self.slots_at(t, x, p)[program.drift]
+        later = t + _DRIFT_STEP * (abs(t) + span)
+        return (self.values(later, x, p) - self.values(t, x, p)) / (later - t)
+
+    def by_levels(self, t: float, x: Array, p: Array) -> sp.csc_array:
+        """The derivative by the levels among the modes, which end `p`."""
+        assert self._guarded is not None
+        first, count = self.parameters + 1, len(self.staircases.operations)
+        if self._of_levels is None:
+            active = np.zeros(len(p), bool)
+            active[first : first + count] = True
+            self._of_levels = Function(self._guarded.outputs, self.name, (t, x, p), active)
+        return sp.csc_array(self._of_levels.linearize(t, x, p)[2])[:, first : first + count]
 
     def switch_times(self, p: Array) -> Array:
         """The times that t is compared with, as in `if t < 5`, or looked up among."""
@@ -246,9 +329,13 @@ class Function:
         return times[np.isfinite(times)]
 
     @property
-    def compares_states(self) -> bool:
-        """Whether a branch of the traced function depends on x."""
-        return self._compiled is not None and self._compiled.compares_states
+    def is_traced(self) -> bool:
+        return self._compiled is not None
+
+    @property
+    def may_hide_jumps(self) -> bool:
+        """Whether it may jump at a state or a searched parameter, where no guard says so."""
+        return self.calls_user_code or (self._guarded is not None and self._guarded.misses_jumps)
 
     def take_error(self) -> BaseException | None:
         """What the function last raised inside a kernel."""

@@ -1,5 +1,6 @@
 """The model: an ODE, its names, and what is measured."""
 
+import contextlib
 import numbers
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -10,9 +11,14 @@ import scipy.sparse as sp
 
 from msll_large import _checks
 from msll_large._labels import arranged, positions, require_all, split_labels
-from msll_large._typing import Array, Indices
+from msll_large._typing import Array, Indices, Mask
+from msll_large.model._event import Event
 from msll_large.model._function import guarded
+from msll_large.model._mass_matrix import MassMatrix
 from msll_large.model._signature import MISUSE_ERRORS, UnknownParameter, is_adapter, standard_form
+
+# Not zero at first, where many equations are singular; positive, as most meant roots are.
+_ALGEBRAIC_GUESSES = 0.1, 1.0, 0.0, 10.0
 
 
 class ModelError(ValueError):
@@ -59,6 +65,11 @@ class Model:
     jac, sparsity
         Aids for an `rhs` that cannot be traced: `jac(t, x, p)` gives df/dx as an array, a
         sparse matrix or a LinearOperator; `sparsity` gives its pattern.
+    mass
+        A constant matrix M, dense or sparse, for M x' = rhs. If it is singular, the system is a
+        DAE of index 1. The values that x0 gives its algebraic states are only guesses, or NaN.
+    events
+        A list of `Event`. Conditions within `rhs` need none.
     """
 
     def __init__(
@@ -71,6 +82,8 @@ class Model:
         outputs: Sequence[str] | None = None,
         jac: Callable[..., Any] | None = None,
         sparsity: Any = None,
+        mass: Any = None,
+        events: Sequence[Event] = (),
     ) -> None:
         if not callable(rhs):
             raise ValueError(f"rhs must be a function rhs(t, x, p), not {rhs!r}")
@@ -83,6 +96,12 @@ class Model:
         size = len(self.states)
         if sparsity is not None and np.shape(sparsity) != (size, size):
             raise ValueError(f"sparsity must have shape {(size, size)}, not {np.shape(sparsity)}")
+        self._mass = None if mass is None else MassMatrix(mass, size)
+        self.mass = None if self._mass is None else self._mass.entries
+        listed = events if np.iterable(events) else () if events is None else [events]
+        self.events = tuple(listed)
+        if not all(isinstance(event, Event) for event in self.events):
+            raise ValueError(f"events must be a list of Event(when, then), not {events!r}")
         self._observed: Indices | None = None  # set where each output is one state
         self._matrix: sp.csr_array | None = None
         #: The outputs' names; None for a function `observe` until `outputs` names them.
@@ -111,6 +130,23 @@ class Model:
     def observe(self) -> Any:
         return self._standard_form("observe", None if self.outputs is None else len(self.outputs))
 
+    @cached_property
+    def _events(self) -> list[Event]:
+        """With functions of (t, x, p)."""
+        names, size = (self.states, self.params), len(self.states)
+        return [
+            Event(
+                standard_form(event.when, "when", *names, 1),
+                standard_form(event.then, "then", *names, size),
+                event.direction,
+            )
+            for event in self.events
+        ]
+
+    @property
+    def _is_algebraic(self) -> Mask:
+        return np.zeros(len(self.states), bool) if self._mass is None else self._mass.is_algebraic
+
     def _standard_form(self, role: str, values: int | None) -> Any:
         given = self._given[role]
         if not callable(given):
@@ -122,7 +158,7 @@ class Model:
         return {
             name: value
             for name, value in vars(self).items()
-            if name not in self._given or not is_adapter(value)
+            if name != "_events" and (name not in self._given or not is_adapter(value))
         }
 
     def _read_observe(self, observe: Any) -> tuple[str, ...] | None:
@@ -223,6 +259,15 @@ class Model:
                 f"in this order, the time, an array of {len(self.states)} states, and an array "
                 f"of {len(self.params)} parameters, p[0] and on."
             ) from error
+
+    def _with_algebraic_guesses(self, t: float, x: Array, p: Array) -> Array:
+        """x with, in place of NaN, the first of some plain values at which the rates are finite."""
+        for guess in _ALGEBRAIC_GUESSES:
+            trial = np.where(np.isnan(x), guess, x)
+            with contextlib.suppress(ArithmeticError, ValueError):
+                self._check_at(t, trial, p)
+                break
+        return trial
 
     def _check_at(self, t: float, x: Array, p: Array) -> Array:
         """The rates here. Raises unless they are finite, and they and jac have the right shape."""

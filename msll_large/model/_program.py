@@ -52,6 +52,11 @@ class Program(NamedTuple):
     product: int
 
 
+def own_copy(program: Program) -> Program:
+    """With slots of its own, for one thread. One that Python serves cannot be copied."""
+    return program if program.callback else program._replace(slots=program.slots.copy())
+
+
 @inlined
 def _digamma(x: float) -> float:
     total = 0.0

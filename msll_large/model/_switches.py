@@ -46,6 +46,10 @@ def _as_line(graph: Graph, node: int, depth: int = _MAX_DEPTH) -> tuple[float, f
     return None if a_slope and b_slope else (a_slope * b + a * b_slope + c_slope, a * b + c)
 
 
+def is_line_in_time(graph: Graph, node: int) -> bool:
+    return _as_line(graph, node) is not None
+
+
 def table_times(graph: Graph, used: Mask) -> Array:
     """The times at which t, or a straight line in t, reaches the next entry of a table."""
     operations = np.where(used, graph.rows[:, 0], op.CONSTANT)

@@ -52,6 +52,15 @@ class Operation(NamedTuple):
         return slice(self.first, self.first + self.length)
 
 
+class Transform(NamedTuple):
+    """A note that the function transforms an array of this shape along axes of these lengths."""
+
+    name: str  # "fft", or that of a cosine or sine transform in scipy.fft
+    kind: int  # SciPy's `type`
+    shape: tuple[int, ...]
+    lengths: tuple[int, ...]
+
+
 def _refuse_call(name: str, function: Any, args: Any, options: Any) -> Any:
     raise Untraceable(f"it calls {name}")
 
@@ -71,6 +80,7 @@ class Tape:
         self._rows.frombytes(bytes(16 * (1 + states + parameters)))
         self.end_of_inputs = self.size
         self.operations: list[Operation] = []
+        self.transforms: list[Transform] = []
         self.decisions: list[tuple[int, bool]] = []  # the `if`s met on the way being traced
         self.script: list[bool] = []  # how the first of them are to be answered
         # Inside an `if` whose sides are both being run: (array, key, old value) of each write.
@@ -177,6 +187,20 @@ class Tape:
     def rows(self, ids: Ids = slice(None)) -> Indices:
         """A copy of the rows of these nodes."""
         return np.frombuffer(self._rows, np.intc).reshape(-1, 4)[ids].copy()
+
+    def operation_codes(self) -> Indices:
+        return np.frombuffer(self._rows, np.intc)[::4].copy()
+
+    def take_over(self, rows: Indices, values: Array, operations: list[Operation]) -> None:
+        """Replace all nodes, of which the first must be like its own. `values` are the leaves'."""
+        rows = rows.astype(np.intc)
+        holds = (rows[:, 0] == op.CONSTANT) | (rows[:, 0] == op.ENTRY)
+        rows[holds, 1] = np.arange(holds.sum())
+        self._rows, self._constants = (
+            array("i", rows.tobytes()),
+            array("d", values[holds].tobytes()),
+        )
+        self.size, self.operations = len(rows), operations
 
     def leaf_values(self, rows: Indices) -> Array:
         """For each of these rows its constant, or zero."""

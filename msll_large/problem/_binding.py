@@ -16,7 +16,7 @@ from msll_large._typing import Array, Indices
 from msll_large.model._model import Model
 from msll_large.model._signature import UserFunction, standard_form, standard_form_of_p
 from msll_large.problem._experiment import Experiment
-from msll_large.problem._inputs import Constraint, SteadyState
+from msll_large.problem._inputs import Constraint, Dose, SteadyState
 from msll_large.problem._measurement import output_indices
 
 
@@ -35,8 +35,8 @@ def bind(model: Model, experiments: Sequence[Experiment]) -> list[Experiment]:
             changes["sigma"] = of_state(experiment.sigma)
         if (x0 := _bound_start(model, experiment.x0, of_p)) is not experiment.x0:
             changes["x0"] = x0
-        if any(of_p(dose.amount) is not dose.amount for dose in experiment.doses):
-            changes["doses"] = [d._replace(amount=of_p(d.amount)) for d in experiment.doses]
+        if any(of_p(part) is not part for dose in experiment.doses for part in dose):
+            changes["doses"] = [Dose(*map(of_p, dose)) for dose in experiment.doses]
         bound.append(experiment._replace(**changes) if changes else experiment)
     return bound
 

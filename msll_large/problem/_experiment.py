@@ -127,7 +127,7 @@ class Experiment:
             for key, value in (conditions or {}).items()
         }
         self.doses = [self._read_dose(dose, clock) for dose in (() if doses is None else doses)]
-        self.doses.sort(key=lambda dose: dose.time)
+        self.doses.sort(key=lambda dose: dose.time if isinstance(dose.time, float) else np.inf)
         breakpoints = clock.read(breakpoints, "breakpoints")
         self.breakpoints = _checks.real_array(breakpoints, "breakpoints").ravel()
         if isinstance(x0_prior, tuple | list):
@@ -202,18 +202,21 @@ class Experiment:
         return read_censored(sides, labels, self.z, (self._labels or {}).get("z"))
 
     def _read_dose(self, dose: Any, clock: "_Clock") -> Dose:
-        if not hasattr(dose, "__len__") or len(dose) != 3:
+        if not hasattr(dose, "__len__") or len(dose) not in (3, 4):
             raise ValueError(f"doses must be a list of (time, state, amount), but holds {dose!r}")
-        time, state, amount = dose
-        time = clock.read(time, "a dose's time")
-        if _checks.number(time, "a dose's time") < self.t0:
-            raise ValueError(f"the dose at {time} is before t0 = {self.t0}; give an earlier t0")
-        known = not (callable(amount) or isinstance(amount, str))
+        time, state, amount, *more = dose
+        duration = more[0] if more else None
+        if not (callable(time) or (isinstance(time, str) and time.isidentifier())):
+            time = _checks.number(clock.read(time, "a dose's time"), "a dose's time")
+            if time < self.t0:
+                raise ValueError(f"the dose at {time} is before t0 = {self.t0}; give an earlier t0")
         if isinstance(amount, complex):
             amount = complex(_checks.number_array(amount, "a dose's amount"))
-        elif known:
+        elif not (callable(amount) or isinstance(amount, str)):
             amount = _checks.number(amount, "a dose's amount")
-        return Dose(float(time), state, amount)
+        if not (callable(duration) or isinstance(duration, str | None)):
+            duration = _checks.positive(duration, "a dose's duration")
+        return Dose(time, state, amount, duration)
 
     @classmethod
     def from_file(

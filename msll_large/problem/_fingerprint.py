@@ -39,6 +39,11 @@ def fingerprint(setup: Setup, count: int = STORED_PROBES) -> Fingerprint:
     model, probes = setup.model, _probes(setup, count)
     parts: Fingerprint = {IN_DATA: [], IN_STEADY_STATES: [], IN_OPTIONS: []}
     parts[MODEL] = values_at(model.rhs, probes) + values_at(model._observation(), probes)
+    for event in model._events:
+        parts[MODEL] += values_at(event.when, probes) + values_at(event.then, probes)
+        parts[MODEL].append(np.array([float(event.direction)]))
+    if model.mass is not None:
+        parts[MODEL] += [model.mass @ x for _, x, _ in probes]
     for e, experiment in enumerate(setup.experiments):
         t, x, _ = probes[e % count]
         if callable(experiment.sigma):
@@ -95,7 +100,7 @@ def _functions_of_p(experiment: Experiment) -> tuple[list[Any], list[Any]]:
         then: Mapping[str, Any] = inner.then
         nested += [inner.start, *then.values()]
         inner = inner.start
-    found += [dose.amount for dose in experiment.doses]
+    found += [part for dose in experiment.doses for part in dose]
     return list(filter(callable, found)), list(filter(callable, nested))
 
 

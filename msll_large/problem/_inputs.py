@@ -45,15 +45,39 @@ class Signal:
         return np.interp(times, self.t, self.values), slopes[index]
 
 
-class Dose(NamedTuple):
-    """At `time`, add `amount` to a state: a number, a parameter's name, or a function of p.
-
-    A measurement at that very time sees the state after the dose.
-    """
-
-    time: float
+class _Bolus(NamedTuple):
+    time: Any
     state: str | int
     amount: Amount
+
+
+class _Lasting(NamedTuple):
+    time: Any
+    state: str | int
+    amount: Amount
+    duration: Amount
+
+
+class Dose(_Bolus):
+    """At `time`, add `amount` to a state; with a `duration`, at an even rate over that time.
+
+    Each of the three is a number, a parameter's name, or a function of p. A measurement at the very
+    time of a dose without duration sees the state after it. Such a dose is a tuple of three.
+    """
+
+    __slots__ = ()
+    duration: Amount | None = None
+
+    def __new__(
+        cls, time: Any, state: str | int, amount: Amount, duration: Amount | None = None
+    ) -> "Dose":
+        if duration is None:
+            return tuple.__new__(Dose, (time, state, amount))
+        return tuple.__new__(_Infusion, (time, state, amount, duration))
+
+
+class _Infusion(_Lasting, Dose):  # type: ignore[misc]
+    __slots__ = ()
 
 
 @dataclass(frozen=True, eq=False)

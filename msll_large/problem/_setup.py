@@ -276,7 +276,7 @@ class Setup:
         if experiment.x0_prior is not None:
             if any(part.shape not in ((), (size,)) for part in experiment.x0_prior):
                 raise ValueError(f"x0_prior{where} must hold numbers, or arrays of {size} values")
-            if not free_states(experiment, size).any():
+            if not free_states(experiment, model).any():
                 raise ValueError(f"x0_prior{where} is given, but no initial state is estimated")
         if isinstance(experiment.x0, SteadyState):
             self._mask(experiment.x0.conditions, "conditions")
@@ -297,10 +297,12 @@ class Setup:
                 raise ValueError(f"intervals, as node times, must lie between {first} and {last}")
 
 
-def free_states(experiment: Experiment, size: int) -> Mask:
+def free_states(experiment: Experiment, model: Model) -> Mask:
+    """The initial states that are estimated. Those of a DAE that follow from the others are not."""
     if isinstance(experiment.x0, np.ndarray):
-        return np.isnan(experiment.x0)
-    return np.full(size, experiment.x0 is None)
+        return np.isnan(experiment.x0) & ~model._is_algebraic
+    free = np.full(len(model.states), experiment.x0 is None)
+    return free if model._mass is None else free & ~model._mass.is_dependent
 
 
 def _lower_and_upper(pair: Any, name: str, count: int) -> Array:

@@ -17,13 +17,13 @@ from msll_large.problem._setup import Setup, free_states
 class Unknowns:
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        size, count = len(setup.model.states), len(setup.experiments)
+        count = len(setup.experiments)
         searched = ~(setup.given | setup.fixed)
         local = setup.local | (count == 1)
         #: Where u holds each experiment's parameters; -1 for those that are not estimated.
         self.of_parameter = np.full(searched.shape, -1)
         self.parameters = [row.nonzero()[0] for row in searched]
-        self.states = [free_states(e, size).nonzero()[0] for e in setup.experiments]
+        self.states = [free_states(e, setup.model).nonzero()[0] for e in setup.experiments]
         self.of_state: list[Indices] = []
         starts: list[int] = []
         total = 0

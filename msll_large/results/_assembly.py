@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from msll_large._typing import Array, Indices
 from msll_large.likelihoods._noise import NoiseModel
@@ -291,8 +292,11 @@ def _initial_errors(uncertainty: Uncertainty, converged: bool) -> list[Array]:
         elif len(own):
             local = uncertainty.covariance.initial_errors(shot.index) if converged else None
             errors[shot.free] = np.nan if local is None else local[shot.free]
-        elif piece.inputs.x0_slopes is not None:
-            errors[:] = uncertainty.covariance.errors_of(piece.inputs.x0_slopes, shot.variables)
+        if piece.inputs.x0_slopes is not None and (uncertainty.is_complete or not len(own)):
+            slopes = sp.csr_array(
+                shot.origin_matrix(piece.inputs) if len(own) else piece.inputs.x0_slopes
+            )
+            errors[:] = uncertainty.covariance.errors_of(slopes, shot.variables)
         found.append(errors)
     return found
 

@@ -26,7 +26,6 @@ _CAUSES = {
 _VISIBLE_GAP = 1e-6  # of a state's size
 _MEMBER_SHARE = 1e-3  # of an undetermined direction
 _LISTED_COMBINATIONS = 5
-_SWITCH_PROBE = 1e-3
 _LEAST_FREEDOM = 4  # of the data around their means, for a fit to be compared with those
 _CHANCE = 6.0  # standard deviations of a mean square
 # A correlation in time is judged from so many sample times, and pairs of neighbours, on; and only
@@ -69,10 +68,6 @@ def message(problem: ShootingProblem, point: Point, ending: Ending, iterations: 
             "Try more intervals, another p0, bounds or log=, or a guess for unmeasured states."
         )
     sentences.append(problem.jacobian.advice(point))
-    if problem.objective.engine.dynamics.compares_states:
-        sentences.append(
-            "If rhs jumps at a state's threshold, its sensitivities are wrong: smooth it."
-        )
     return " ".join(filter(None, sentences))
 
 
@@ -154,16 +149,6 @@ def doubts(
             f"The integration's error may shift the estimates by {ending.effects.shift:.2g} "
             f"standard errors, and change those by {ending.effects.error_change:.0%}. {remedy}."
         )
-    dynamics, searched = objective.engine.dynamics, objective.shots[0].searched
-    p = objective.engine.extend(point.pieces[0].inputs.p)
-    if len(switches := dynamics.switch_times(p)):
-        moved = p.copy()
-        moved[searched] += _SWITCH_PROBE * (1 + np.abs(p[searched]))
-        if not np.array_equal(switches, dynamics.switch_times(moved)):
-            found.append(
-                "rhs switches at a time that depends on an estimated parameter. If rhs jumps "
-                "there, that parameter's estimate and error are not reliable: smooth the switch."
-            )
     if (time := time_of_jump(objective, point)) is not None:
         found.append(
             f"rhs jumps at a state's threshold, soon after t = {time:.4g}. The sensitivities do "

@@ -11,10 +11,10 @@ import numpy as np
 
 from msll_large._interrupts import reraise_interrupt
 from msll_large._typing import Array
-from msll_large.integrate.flow import NO_TIMES, SEPARATE, IntegrationError
+from msll_large.integrate.flow import NO_TIMES, IntegrationError
 from msll_large.shooting._objective import Objective
 from msll_large.shooting._point import Point
-from msll_large.shooting._shot import Columns, Piece, Shot
+from msll_large.shooting._shot import Piece, Shot
 
 _LINES = 32  # in all experiments together
 _HALVINGS = 30
@@ -25,7 +25,7 @@ _NEGLIGIBLE = 1e-8  # of the largest value of any; an entry so small may be all 
 def time_of_jump(objective: Objective, point: Point) -> float | None:
     """About when the fitted trajectory crosses such a threshold, if it is seen to."""
     dynamics = objective.engine.dynamics
-    if not (dynamics.compares_states or dynamics.calls_user_code):
+    if not dynamics.may_hide_jumps:
         return None
     experiments = list(zip(objective.shots, point.pieces, strict=True))[:_LINES]
     for shot, piece in experiments:
@@ -38,14 +38,13 @@ def time_of_jump(objective: Objective, point: Point) -> float | None:
 
 
 def _states_at(shot: Shot, piece: Piece, point: Point, times: Array) -> Array:
-    directions = np.zeros((len(shot.searched), 1))
-    columns = Columns(SEPARATE, np.zeros((shot.size, 1)), directions, shot.seeds(directions))
+    columns = shot.state_alone()
     schedule = shot.schedule(piece.mesh.node_times, NO_TIMES, times)
     return shot.sweep(columns, piece.inputs, piece.nodes, schedule, point.accuracy).kept[:, :, 0]
 
 
 def _first_jump(shot: Shot, piece: Piece, times: Array, states: Array) -> float | None:
-    dynamics, p = shot.engine.dynamics, shot.engine.extend(piece.inputs.p)
+    dynamics, p = shot.engine.dynamics, shot.extend(piece.inputs.p)
 
     def rates(t: float, x: Array) -> Array:
         try:

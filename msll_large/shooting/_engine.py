@@ -5,16 +5,21 @@ made from, whatever happens later to the globals that the functions read.
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from msll_large._policy import policy_for
 from msll_large._typing import Array, Mask
-from msll_large.integrate.flow import Flow, Method, Work, evaluation_cost, state_kinds
+from msll_large.integrate.flow import Equations, Flow, Method, System, Work
 from msll_large.model._function import Function, guarded
 from msll_large.problem._inputs import Amount, Signal
 from msll_large.problem._setup import Setup
+from msll_large.shooting._dosing import Dosing
+
+T = TypeVar("T")
+
+_NO_DOSES = np.zeros(0)
+_RECALLED = 16
 
 
 class Engine:
@@ -22,6 +27,7 @@ class Engine:
 
     A linear Signal makes a parameter vary between breakpoints. For those *ramps*, p is extended by
     their slopes and by the latest breakpoint, from which the functions get the value at time t.
+    After those come the entries of `Dosing`.
     """
 
     def __init__(self, setup: Setup, t: float, x: Array, p: Array) -> None:
@@ -36,33 +42,57 @@ class Engine:
         }
         self.ramps = sorted(ramps)
         self._extension = np.zeros(len(ramps) + 1 if ramps else 0)
+        self.dosing = Dosing(setup, len(p) + len(self._extension))
+        self._extension = np.concatenate([self._extension, self.dosing.entries(None)])
         #: The parameters that are searched in some experiment.
         self.active: Mask = np.logical_or.reduce(~(setup.given | setup.fixed))
         self._point = t, x, self.extend(p)
-        self._extended_active = np.concatenate([self.active, self._extension > 0])
-        self.dynamics = Function(
-            self._driven(model.rhs), "rhs", self._point, self._extended_active,
-            jac=model.jac and self._driven(model.jac), sparsity=model.sparsity,
+        self._extended_active = np.concatenate([self.active, np.zeros(len(self._extension), bool)])
+        equations = Equations(
+            self._driven(model.rhs), model.jac and self._driven(model.jac), model.sparsity,
+            model._mass, [event._wrapped(self._driven) for event in model._events],
         )  # fmt: skip
-        self.policy = policy_for(evaluation_cost(self.dynamics))
-        self.kinds = state_kinds(self.dynamics, self._point, setup.backend, self.policy)
+        self.system = System(
+            self.dosing.added_to(equations), self._point, self._extended_active, self._method
+        )
+        if self.dosing.moves_infusions and not self.system.dynamics.is_traced:
+            raise ValueError(
+                "an infusion whose time or duration is no plain number needs a traceable rhs: "
+                + self.system.dynamics.statistics()["derivatives_reason"]
+            )
+        self._recent: dict[Hashable, Any] = {}
+        self.dynamics, self.policy = self.system.dynamics, self.system.policy
+        self.kinds = self.system.kinds
         self._functions: dict[Hashable, Function] = {}
-        self._flows: dict[tuple[Function | None, int], Flow] = {}
+        self._flows: dict[tuple[System, Function | None, int], Flow] = {}
 
-    def extend(self, p: Array) -> Array:
-        return np.concatenate([p, self._extension]) if len(self._extension) else p
+    def extend(self, p: Array, doses: Array = _NO_DOSES) -> Array:
+        """`doses` are an experiment's entries of `Dosing`."""
+        if not len(self._extension):
+            return p
+        return np.concatenate([p, self._extension[: len(self._extension) - len(doses)], doses])
 
     def _driven(self, function: Callable[..., Any]) -> Callable[..., Any]:
         ramps, count = np.array(self.ramps, np.int64), len(self.active)
-        if not len(ramps):
+        if not len(self._extension):
             return function
 
         def driven(t: float, x: Array, extended: Array) -> Any:
-            p = extended[:count].copy()
-            p[ramps] = p[ramps] + extended[count:-1] * (t - extended[-1])
+            p, latest = extended[:count].copy(), count + len(ramps)
+            if len(ramps):
+                p[ramps] = p[ramps] + extended[count:latest] * (t - extended[latest])
             return function(t, x, p)
 
         return driven
+
+    def recalled(self, key: Hashable, find: Callable[[], T]) -> T:
+        """What `find` gives, unless it was among the latest to be found under this key."""
+        if key not in self._recent:
+            found = find()
+            if len(self._recent) >= _RECALLED:
+                del self._recent[next(iter(self._recent))]
+            self._recent[key] = found
+        return self._recent[key]
 
     def function(self, key: Hashable, make: Callable[[], Function]) -> Function:
         """The function that goes by `key`, made on first use."""
@@ -113,16 +143,19 @@ class Engine:
 
         return Function(both, "observe", point, active)
 
-    def flow(self, observer: Function | None, columns: int) -> Flow:
-        if (observer, columns) not in self._flows:
-            flow = Flow(self.dynamics, observer, columns, self._method, self.policy, self.kinds)
-            self._flows[observer, columns] = flow
-        return self._flows[observer, columns]
+    def flow(self, observer: Function | None, columns: int, records: bool = False) -> Flow:
+        """One that `records` its steps for tangent and adjoint sweeps has no mass matrix."""
+        system = self.system.without_mass() if records else self.system
+        if (key := (system, observer, columns)) not in self._flows:
+            self._flows[key] = Flow(system, observer, columns, self._method)
+        return self._flows[key]
 
     @property
     def calls_user_code(self) -> bool:
         """Whether some function is still called, and so would follow a change of its globals."""
-        return any(each.calls_user_code for each in (self.dynamics, *self._functions.values()))
+        return any(
+            each.calls_user_code for each in (*self.system.functions, *self._functions.values())
+        )
 
     @property
     def work(self) -> Work:

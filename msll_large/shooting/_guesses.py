@@ -57,6 +57,8 @@ def initial_state(setup: Setup, experiment: Experiment, data: Data, p: Array) ->
     x0[free] = guessed_states(setup, experiment, data, np.array([t0]))[0, free]
     if experiment.x0_prior is not None:
         x0 = np.where(np.isnan(x0), experiment.x0_prior[0], x0)
+    if (is_open := np.isnan(x0) & model._is_algebraic).any():
+        x0[is_open] = model._with_algebraic_guesses(t0, x0, p)[is_open]
     unknown = np.isnan(x0)
     lower, upper = np.where(free, setup.state_bounds, [[-np.inf], [np.inf]])
     typical = float(np.abs(data.measured).mean()) or 1.0

@@ -57,7 +57,7 @@ class Objective:
         self.engine = engine or Engine(setup, experiments[0].t0, x0[0], parameters[0])
         self.policy = self.engine.policy
         self.shots = [
-            Shot(setup, self.engine, self.unknowns, e, data[e], parameters[e])
+            Shot(setup, self.engine, self.unknowns, e, data[e], parameters[e], x0[e])
             for e in range(len(data))
         ]
         #: u and the noise, as a search finds them at first.

@@ -1,10 +1,10 @@
 """One experiment's integration: from the unknowns and its nodes to errors and gaps."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from msll_large._checks import describe_exception
 from msll_large._interrupts import reraise_interrupt
@@ -12,6 +12,7 @@ from msll_large._typing import Array, Indices
 from msll_large.integrate.flow import (
     FOLLOW,
     NO_TIMES,
+    SEPARATE,
     Accuracy,
     Flow,
     IntegrationError,
@@ -28,8 +29,9 @@ from msll_large.problem._data import Data
 from msll_large.problem._inputs import Signal
 from msll_large.problem._setup import Setup
 from msll_large.problem._unknowns import Unknowns
+from msll_large.shooting._dosing import is_plain
 from msll_large.shooting._engine import Engine
-from msll_large.shooting._origin import Origin
+from msll_large.shooting._origin import Origin, Start
 
 NO_COLUMNS = slice(0, 0)
 
@@ -48,6 +50,7 @@ class Columns(NamedTuple):
     by_node: slice = NO_COLUMNS  # by the node of the interval
     by_variables: slice = NO_COLUMNS  # by the first so many variables
     recorded_steps: int = 0  # the most steps that a sweep keeps; see Path
+    pulls_origin: bool = False  # whether the transposed derivatives of x0 will do
 
     @property
     def width(self) -> int:
@@ -83,9 +86,11 @@ class Inputs(NamedTuple):
     p: Array
     slopes: Array  # of those parameters themselves
     x0: Array
-    x0_slopes: sp.csr_array | None
+    x0_slopes: Any  # dense or sparse; None if they are zero
     doses: Array
-    dose_slopes: sp.csr_array | None
+    dose_slopes: Any
+    x0_by_free: Array | None = None  # where algebraic states follow the free ones
+    x0_pull: Callable[[Array], Array] | None = None  # see Start
 
 
 class Piece(NamedTuple):
@@ -107,8 +112,9 @@ class Shot:
     """What stays the same of one experiment throughout a fit."""
 
     def __init__(
-        self, setup: Setup, engine: Engine, unknowns: Unknowns, index: int, data: Data, p: Array
-    ) -> None:
+        self, setup: Setup, engine: Engine, unknowns: Unknowns, index: int, data: Data, p: Array,
+        x0: Array,
+    ) -> None:  # fmt: skip
         """`p` holds the starting parameters, with the experiment's conditions filled in."""
         self.index, self.data, self.engine, self.start = index, data, engine, p
         self.experiment = experiment = setup.experiments[index]
@@ -121,7 +127,7 @@ class Shot:
         self._unit_slopes = np.ones(len(self.searched))
         self.observer = engine.observer(experiment.sigma, data.outputs)
         self.error_map = ErrorMap(experiment, data)
-        self._origin = Origin(setup, engine, experiment, p, self.searched)
+        self._origin = Origin(setup, engine, experiment, p, self.searched, x0)
         self._signals = {
             setup.parameter_index(name, "conditions"): value
             for name, value in experiment.conditions.items()
@@ -129,7 +135,8 @@ class Shot:
         }
         self._read_doses(setup)
         self._breakpoints = np.concatenate(
-            [experiment.breakpoints, engine.dynamics.switch_times(engine.extend(p))]
+            [experiment.breakpoints, engine.dynamics.switch_times(self.extend(p))]
+            + [engine.dosing.breakpoints(experiment, self.extend(p))]
             + [signal.t for signal in self._signals.values()]
         )
         own = [c.at for c in setup.constraints if c.experiment in (None, index)]
@@ -137,7 +144,8 @@ class Shot:
         self.end = float(max(data.times[-1], self.constraint_times.max(initial=-np.inf)))
 
     def _read_doses(self, setup: Setup) -> None:
-        doses = self.experiment.doses
+        self._dose_entries = self.engine.dosing.entries(self.experiment)
+        doses = list(filter(is_plain, self.experiment.doses))
         self._dose_times = np.array([dose.time for dose in doses], float)
         states = [setup.model._state_index(dose.state, "doses") for dose in doses]
         self._dose_states = np.array(states, np.int64)
@@ -147,11 +155,19 @@ class Shot:
             if self._doses.outputs != len(doses):
                 raise ValueError("each of the doses must have one number as its amount")
 
+    def extend(self, p: Array) -> Array:
+        return self.engine.extend(p, self._dose_entries)
+
     def seeds(self, directions: Array) -> Array:
         """From the derivatives of the searched parameters to those of the whole, extended p."""
         seeds = np.zeros((len(self.engine.extend(self.start)), directions.shape[1]))
         seeds[self.searched] = directions
         return seeds
+
+    def state_alone(self) -> Columns:
+        directions = np.zeros((len(self.searched), 1))
+        start = np.zeros((self.size, 1))
+        return Columns(SEPARATE, start, directions, self.seeds(directions), pulls_origin=True)
 
     def mesh(self, node_times: Array) -> Mesh:
         schedule = self.schedule(node_times, self.data.times, self.constraint_times)
@@ -177,7 +193,8 @@ class Shot:
                 entries[count + len(ramps)] = starts
         return np.array(list(entries), np.int64), np.column_stack(list(entries.values()))
 
-    def inputs(self, u: Array, accuracy: Accuracy) -> Inputs:
+    def inputs(self, u: Array, accuracy: Accuracy, forward: bool = True) -> Inputs:
+        """Unless `forward`, x0 may come with its transposed derivatives only."""
         own, count = self._unknowns.natural(u)[self.variables], len(self.searched)
         p = self.start.copy()
         p[self.searched] = own[:count]
@@ -186,24 +203,37 @@ class Shot:
             slopes = np.where(self.is_log, own[:count], 1.0)
         doses, dose_slopes = NO_TIMES, None
         try:
-            x0, x0_slopes = self._origin(p, own[count:], accuracy)
+            start, by_free = self._origin(p, own[count:], accuracy, forward), None
+            if self.engine.system.is_singular:
+                start, by_free = self._consistent(start, p)
             if self._doses is not None:
-                doses, _, by_p = self._doses.linearize(0.0, x0[:0], p)
-                dose_slopes = sp.csr_array(by_p[:, self.searched] * slopes)
+                doses, _, by_p = self._doses.jacobians(0.0, p[:0], p)
+                dose_slopes = _scaled(by_p[:, self.searched], slopes)
         except IntegrationError:
             raise
         except Exception as error:
             reraise_interrupt(error)
             cause = f"x0 or a dose raised {describe_exception(error)}"
             raise IntegrationError.because(cause, time=self.experiment.t0) from error
-        x0_slopes = None if x0_slopes is None else sp.csr_array(x0_slopes * slopes)
-        return Inputs(p, slopes, x0, x0_slopes, doses, dose_slopes)
+        x0_slopes = None if start.slopes is None else _scaled(start.slopes, slopes)
+        return Inputs(p, slopes, start.x, x0_slopes, doses, dose_slopes, by_free, start.pull)
+
+    def _consistent(self, start: Start, p: Array) -> tuple[Start, Array]:
+        """With the algebraic states solved for; and the derivative by the free states."""
+        mass, count = self.engine.system.mass, len(self.searched)
+        assert mass is not None
+        x0, project = mass.consistent(self.experiment.t0, start.x, self.extend(p))
+        origin = np.hstack([start.dense_slopes(count), self._free_origin[:, count:]])
+        slopes = project(origin, self.seeds(np.eye(count, origin.shape[1])))
+        return Start(x0, slopes[:, :count]), slopes[:, count:]
 
     def origin_matrix(self, inputs: Inputs) -> Array:
         """The derivative of x0 by the experiment's variables."""
         if inputs.x0_slopes is None:
             return self._free_origin
-        return np.hstack([inputs.x0_slopes.toarray(), self._free_origin[:, len(self.searched) :]])
+        count, by_free = len(self.searched), inputs.x0_by_free
+        by_free = self._free_origin[:, count:] if by_free is None else by_free
+        return np.hstack([Start(inputs.x0, inputs.x0_slopes).dense_slopes(count), by_free])
 
     @cached_property
     def _free_origin(self) -> Array:
@@ -212,16 +242,16 @@ class Shot:
         return matrix
 
     def flow(self, columns: Columns) -> Flow:
-        return self.engine.flow(self.observer, columns.width)
+        return self.engine.flow(self.observer, columns.width, columns.recorded_steps > 0)
 
     def task(self, columns: Columns, inputs: Inputs, nodes: Array, simulate: bool = False) -> Task:
         """With `simulate`, the sweep overwrites `nodes` by the continuous trajectory."""
         start, seeds, directions = columns.start, columns.seeds, columns.directions
-        if self._unknowns.any_log:
+        if self._unknowns.any_log and columns.width > 1:
             seeds = self.seeds(inputs.slopes[:, None] * directions)
-        if inputs.x0_slopes is not None and not columns.has_node:
+        if inputs.x0_slopes is not None and not columns.has_node and columns.width > 1:
             start = start + inputs.x0_slopes @ directions
-        mode, p = FOLLOW if simulate else columns.mode, self.engine.extend(inputs.p)
+        mode, p = FOLLOW if simulate else columns.mode, self.extend(inputs.p)
         if inputs.dose_slopes is None:
             return Task(mode, p, nodes, start, seeds)
         jumps = np.ascontiguousarray(inputs.dose_slopes @ directions)
@@ -243,11 +273,20 @@ class Shot:
         simulate: bool,
     ) -> Piece:
         """Takes over `nodes`, whose first row it sets. Raises IntegrationError."""
-        inputs = self.inputs(u, accuracy)
+        inputs = self.inputs(u, accuracy, not columns.pulls_origin)
         nodes[0] = inputs.x0
         task = self.task(columns, inputs, nodes, simulate)
         path = self.flow(columns).run(mesh.schedule, task, accuracy, columns.recorded_steps)
         return self.piece(mesh, inputs, nodes, path)
+
+    def traces_hold(self, piece: Piece, count: int = 1) -> bool:
+        """At the ends of about so many intervals. A trace that fails gives way to calls."""
+        p, ends = self.extend(piece.inputs.p), piece.ends[:, :, 0]
+        times, stride = piece.mesh.edges[1:], -max(len(ends) // count, 1)
+        places = [(t, x, p) for t, x in zip(times[::stride].tolist(), ends[::stride], strict=True)]
+        return all(
+            each.check_against_calls(places) for each in (self.engine.dynamics, self.observer)
+        )
 
     def piece(self, mesh: Mesh, inputs: Inputs, nodes: Array, path: Path) -> Piece:
         try:
@@ -272,3 +311,9 @@ class Shot:
             path.work,
             path.local_errors,
         )
+
+
+def _scaled(matrix: Any, factors: Array) -> Any:
+    """Its columns."""
+    scaled = matrix * factors
+    return scaled if isinstance(scaled, np.ndarray) else scaled.tocsr()

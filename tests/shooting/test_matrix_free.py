@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 import msll_large as ms
 from benchmarks import fields, ours, workloads
 from msll_large.integrate import _recording
-from msll_large.shooting.jacobian import _matrix_free
+from msll_large.shooting.jacobian import _products
 
 
 def assert_same_fit(found, direct, errors=True):
@@ -101,7 +101,7 @@ def test_two_chaotic_lattices_share_their_parameters():
 def test_sweeps_are_the_jacobian_and_its_transpose(diffusivity, scheme, memory, monkeypatch):
     """On a grid with stray links and a dense output, so that every kind of entry occurs."""
     if memory != "ample":
-        monkeypatch.setattr(_matrix_free, "_PATH_BYTES", 2000)
+        monkeypatch.setattr(_products, "_PATH_BYTES", 2000)
     if memory == "nothing held":
         monkeypatch.setattr(_recording, "_MAX_HELD", 0)
     size, random, t = 37, np.random.default_rng(0), np.linspace(0, 1, 26)

@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import threading
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,8 +12,9 @@ import numpy as np
 
 from msll_large import _checks
 from msll_large._extras import require
-from msll_large._typing import Array
-from msll_large.fitting._evaluation import Evaluation, evaluate
+from msll_large._typing import Array, Indices
+from msll_large.fitting._evaluator import Evaluation, Evaluator
+from msll_large.integrate.flow import relative_tolerance
 from msll_large.io._checkpoint import DifferentProblem
 from msll_large.io._identity import data_digest
 from msll_large.model._model import Model
@@ -80,8 +82,16 @@ class PetabProblem:
         self.estimated: tuple[str, ...] = self._parameters.estimated
         self.nominal: dict[str, float] = self._parameters.nominal
         self.bounds: dict[str, tuple[float, float]] = self._parameters.bounds
-        self._placements, self._timing = translation.placements, translation.timing
+        self._placements = translation.placements
+        self._latest: tuple[list[str], dict[str, float], Evaluator] | None = None
+        self._lock = threading.Lock()
         self._parameter_table, self._measurement_table = files.parameters, files.measurements
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_latest": None, "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
 
     def __repr__(self) -> str:
         return (
@@ -100,12 +110,11 @@ class PetabProblem:
 
     def gradient(self, p: Any = None, *, rtol: float = 1e-8) -> Array:
         """The derivatives of `loglik` by the `estimated` parameters."""
-        self._require_known_switches(self.estimated)
-        values = self._values(p)
-        # The scale of a sensitivity matters to the control of its error.
-        log = [name for name in self._parameters.log if values[name] > 0]
-        gradient = self._evaluate(values, rtol, self.estimated, log).gradient
-        return gradient / [values[name] if name in log else 1.0 for name in self.estimated]
+        with self._lock:
+            evaluator, u, order = self._prepared(self._values(p))
+            slopes = evaluator.objective.unknowns.slopes(u)
+            found = evaluator.gradient(u, relative_tolerance(rtol)) / slopes
+        return np.append(found, 0.0)[order]
 
     def simulate(self, p: Any = None, *, rtol: float = 1e-8) -> Any:
         """The simulation table, a DataFrame: the measurement table with the model's values."""
@@ -194,18 +203,24 @@ class PetabProblem:
             raise ValueError(f"{_checks.listed(missing)}: no nominal value; give one in p")
         return values
 
-    def _evaluate(
-        self, values: dict[str, float], rtol: float, by: Any = (), log: Any = ()
-    ) -> Evaluation:
-        options = Options(fixed=[name for name in values if name not in by], log=log, rtol=rtol)
-        return evaluate(Setup(self.model, self.experiments, values, options), rtol)
+    def _prepared(self, values: dict[str, float]) -> tuple[Evaluator, Array, Indices]:
+        """Also the unknowns, and the place among them of each estimated parameter; or -1."""
+        # The scale of a sensitivity matters to the control of its error.
+        log = [name for name in self._parameters.log if values[name] > 0]
+        estimates = np.array([values[name] for name in self.estimated])
+        held = dict(list(values.items())[len(self.estimated) :])
+        if self._latest is None or self._latest[:2] != (log, held):
+            setup = Setup(self.model, self.experiments, values, Options(fixed=list(held), log=log))
+            self._latest = log, held, Evaluator(setup)
+        unknowns = self._latest[2].objective.unknowns
+        order, u = unknowns.of_parameter.max(axis=0)[: len(estimates)], np.empty(unknowns.count)
+        u[order[order >= 0]] = estimates[order >= 0]
+        return self._latest[2], np.log(u, out=u, where=unknowns.is_log), order
 
-    def _require_known_switches(self, searched: Any) -> None:
-        if moving := [name for name in self._timing if name in searched]:
-            raise ValueError(
-                f"estimating the time at which a piecewise switches is not supported, and "
-                f"{_checks.listed(moving)} sets one. Give it estimate = 0, or name it in fixed=."
-            )
+    def _evaluate(self, values: dict[str, float], rtol: float) -> Evaluation:
+        with self._lock:
+            evaluator, u, _ = self._prepared(values)
+            return evaluator.value(u, relative_tolerance(rtol))
 
     def _options(self, given: dict[str, Any]) -> dict[str, Any]:
         """The keywords of a fit: the tables', under the caller's."""
@@ -213,7 +228,6 @@ class PetabProblem:
         if isinstance(fixed, Mapping) or not isinstance(bounds, Mapping):
             raise ValueError("fixed must be a list of ids, and bounds a dict {id: (lower, upper)}")
         fixed = [fixed] if isinstance(fixed, str) else list(fixed)
-        self._require_known_switches(set(self.estimated) - set(fixed))
         parameters = self._parameters
         defaults = {
             "log": parameters.log,

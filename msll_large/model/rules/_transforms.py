@@ -17,7 +17,7 @@ from msll_large.model._fourier import RealFourier
 from msll_large.model._operators import Columnwise, Operator
 from msll_large.model._registry import RULES
 from msll_large.model._symbols import COMPLEX, join_parts, lift_all, symbol
-from msll_large.model._tape import Untraceable
+from msll_large.model._tape import Transform, Untraceable
 from msll_large.model.rules._products import along_last_axis
 from msll_large.model.rules._reductions import by_parts
 
@@ -84,12 +84,15 @@ def fourier(x: Any, sizes: Any, axes: Any, norm: Any, *, real: bool, inverse: bo
     axes = range(-(x.ndim if sizes is None else len(sizes)), 0) if axes is None else axes
     axes = normalize_axis_tuple(axes, x.ndim)
     last = range(-len(axes), 0)
-    x = np.moveaxis(x, axes, last)
+    given_shape, x = list(x.shape), np.moveaxis(x, axes, last)
     shape = x.shape[-len(axes) :]
     if sizes is not None:
         shape = tuple(old if new == -1 else int(new) for old, new in zip(shape, sizes, strict=True))
     elif real and inverse:
         shape = (*shape[:-1], 2 * (shape[-1] - 1))
+    for axis, length in zip(axes, shape, strict=True):
+        given_shape[axis] = length
+    x.tape.transforms.append(Transform("fft", 0, tuple(given_shape), tuple(shape)))
     exponent = {"backward": 0.0, None: 0.0, "ortho": 0.5, "forward": 1.0}[norm]
     scale = math.prod(shape) ** -(1 - exponent if inverse else exponent)
     if real and inverse:
@@ -147,7 +150,9 @@ def _register_trigonometric(module: str, name: str) -> None:
     ) -> Any:
         _check_hints(hints)
         original = getattr(importlib.import_module(module), name)
-        return _along_axis(lambda lines: original(lines, type, n, -1, norm), lift_all(x)[0], axis)
+        (x,) = lift_all(x)
+        x.tape.transforms.append(Transform(name, type, x.shape, (x.shape[axis],)))
+        return _along_axis(lambda lines: original(lines, type, n, -1, norm), x, axis)
 
     def along_several(
         x: Any, type: int = 2, *, axes: Any = None, norm: Any = None, **hints: Any

@@ -25,7 +25,8 @@ def choose_jacobian(objective: Objective, intervals: Intervals, earlier: str = "
     jumps = setup.model_error is not None and not single
     many = variables > policy.carried_columns and size * variables > policy.small_block
     too_wide = many or (jumps and size > policy.jumping_transfer_states)
-    if solver == "matrix_free" or (solver == "auto" and too_wide and not setup.constraints):
+    may_iterate = not (setup.constraints or objective.engine.system.is_singular)
+    if solver == "matrix_free" or (solver == "auto" and too_wide and may_iterate):
         return MatrixFreeJacobian(objective, always_relaxes=False)
 
     nearly_carried = size < 2 * free_states < 2 * policy.carried_columns
@@ -50,7 +51,7 @@ def stronger_jacobian(tried: Jacobian, intervals: Intervals) -> Jacobian | None:
         can_relax = setup.options.solver == "matrix_free" and tried.nodes_are_known
         return MatrixFreeJacobian(objective) if can_relax and not has_relaxed else None
     may_iterate = tried.nodes_are_known and not (
-        has_relaxed or objective.has_operators or setup.constraints
+        has_relaxed or objective.has_operators or setup.constraints or objective.engine.system.mass
     )
     if may_iterate and objective.size > policy.stronger_transfer_states[0]:
         return MatrixFreeJacobian(objective)

@@ -6,9 +6,8 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from msll_large._native.lanes import LANES
 from msll_large._typing import Array
-from msll_large.integrate.flow import SEPARATE, Recording
+from msll_large.integrate.flow import Recording
 from msll_large.shooting._objective import Objective
 from msll_large.shooting._point import Point
 from msll_large.shooting._shot import Columns, Piece, Shot
@@ -17,10 +16,8 @@ from msll_large.shooting.jacobian._conjugate import ConjugateSolver
 from msll_large.shooting.jacobian._iterative import IterativeLinearization, IterativeSolver
 from msll_large.shooting.jacobian._locality import Locality, find_locality, tangent, widened
 from msll_large.shooting.jacobian._preconditioners import Chain, Diagonal
-from msll_large.shooting.jacobian._products import Products
+from msll_large.shooting.jacobian._products import Products, probe_columns, record
 from msll_large.shooting.jacobian._saddle import Multipliers, Patches, Regularisation, SaddleSolver
-
-_PATH_BYTES = 2**27  # the steps of a longer path are found again, interval by interval
 
 
 class MatrixFreeJacobian(Jacobian):
@@ -37,19 +34,7 @@ class MatrixFreeJacobian(Jacobian):
         self._multipliers = Multipliers()
 
     def _columns_of(self, shot: Shot) -> Columns:
-        """Derivatives in a few random directions, there only to be seen by step control: half of
-        them by the parameters, and half by the nodes.
-        """
-        random, half = np.random.default_rng(0), LANES // 2
-        sizes = np.abs(shot.start[shot.searched])
-        sizes = np.where(shot.is_log | (sizes == 0), 1.0, sizes)
-        directions = random.standard_normal((len(sizes), LANES)) * sizes[:, None]
-        directions[:, 0] = directions[:, half:] = 0.0
-        start = np.zeros((shot.size, LANES))
-        if len(shot.free):
-            start[:, half:] = random.standard_normal((shot.size, half))
-        steps = _PATH_BYTES // (8 * (1 + 2 * shot.size))
-        return Columns(SEPARATE, start, directions, shot.seeds(directions), recorded_steps=steps)
+        return probe_columns(shot)
 
     @property
     def relaxation(self) -> tuple[float, ...]:
@@ -183,13 +168,7 @@ class MatrixFreeJacobian(Jacobian):
         for shot, columns, piece in zip(
             self.objective.shots, self.columns, point.pieces, strict=True
         ):
-            task = shot.task(columns, piece.inputs, piece.nodes)
-            self._recordings.append(
-                Recording(
-                    shot.flow(columns), piece.mesh.schedule, task, point.accuracy, piece.steps,
-                    point.node_sizes,
-                )
-            )  # fmt: skip
+            self._recordings.append(record(shot, columns, piece, point.accuracy, point.node_sizes))
         self._recorded = point.pieces
 
     def advice(self, point: Point) -> str:

@@ -10,13 +10,40 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
+from msll_large._native.lanes import LANES
 from msll_large._threads import share
 from msll_large._typing import Array, Indices
-from msll_large.integrate.flow import Recording
+from msll_large.integrate.flow import SEPARATE, Accuracy, Recording
 from msll_large.shooting._objective import Objective
 from msll_large.shooting._point import Point
+from msll_large.shooting._shot import Columns, Piece, Shot
 
 SparseVector = tuple[Indices, Array]  # the entries that are not zero
+
+_PATH_BYTES = 2**27  # the steps of a longer path are found again, interval by interval
+
+
+def probe_columns(shot: Shot) -> Columns:
+    """Derivatives in a few random directions, there only to be seen by step control: half of
+    them by the parameters, and half by the nodes.
+    """
+    random, half = np.random.default_rng(0), LANES // 2
+    sizes = np.abs(shot.start[shot.searched])
+    sizes = np.where(shot.is_log | (sizes == 0), 1.0, sizes)
+    directions = random.standard_normal((len(sizes), LANES)) * sizes[:, None]
+    directions[:, 0] = directions[:, half:] = 0.0
+    start = np.zeros((shot.size, LANES))
+    if len(shot.free):
+        start[:, half:] = random.standard_normal((shot.size, half))
+    steps = _PATH_BYTES // (8 * (1 + 2 * shot.size))
+    return Columns(SEPARATE, start, directions, shot.seeds(directions), recorded_steps=steps)
+
+
+def record(
+    shot: Shot, columns: Columns, piece: Piece, accuracy: Accuracy, sizes: Array
+) -> Recording:
+    task = shot.task(columns, piece.inputs, piece.nodes)
+    return Recording(shot.flow(columns), piece.mesh.schedule, task, accuracy, piece.steps, sizes)
 
 
 class Products:
@@ -95,6 +122,8 @@ class Products:
                 on_v += on_doses @ inputs.dose_slopes
             if inputs.x0_slopes is not None:
                 on_v += on_nodes[0] @ inputs.x0_slopes
+            elif inputs.x0_pull is not None:
+                on_v += inputs.slopes * inputs.x0_pull(on_nodes[0])
             on_u[shot.variables] += np.concatenate([on_v, on_nodes[0, shot.free]])
             if not self._joined:
                 on_later_nodes.append((on_nodes[1:] - on_gaps).ravel())

@@ -1,18 +1,13 @@
-"""Predictions, the likelihood and its gradient at given parameters, without a search."""
+"""Single shooting with explicit derivatives, as studies and the first steps of a fit use it."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from msll_large._typing import Array
-from msll_large.integrate.flow import Accuracy, IntegrationError
-from msll_large.linalg._vectors import squared
-from msll_large.model._model import ModelError
+from msll_large.integrate.flow import Accuracy
 from msll_large.optimize._gauss_newton import GaussNewton
 from msll_large.optimize._iterate import cold_start
-from msll_large.problem._setup import Setup
-from msll_large.results._assembly import fitted_and_residuals
 from msll_large.shooting._mesh import single_interval
 from msll_large.shooting._objective import Objective
 from msll_large.shooting._point import Point
@@ -61,36 +56,3 @@ class SingleShooting:
             weighted = rows.mixed(rows.with_derivatives(piece.errors))
             found.append(np.column_stack([rows.residuals, weighted[:, columns.by_variables]]))
         return found
-
-
-@dataclass
-class Evaluation:
-    fitted: list[Array]  # for each experiment, shaped like z
-    loglik: float  # without priors; what is estimated of the noise is at its likeliest value
-    gradient: Array  # of loglik by the unknowns, on the scale of the search
-    squares: float  # the sum of the squared standardised errors
-
-
-def evaluate(setup: Setup, rtol: float) -> Evaluation:
-    """At the setup's p0. Raises ModelError if the model cannot be integrated."""
-    with np.errstate(all="ignore"):
-        objective = Objective(setup)
-        shooting = SingleShooting(objective)
-        try:
-            point = shooting(objective.start, objective.accuracy(rtol))
-        except IntegrationError as error:
-            raise ModelError(
-                f"the model failed: {objective.describe(error.failure)}"
-            ) from error.__cause__
-        point = point.reweighted(point.noise.estimate(point.errors))
-        gradient = np.zeros(len(point.u))
-        for rows, variables in zip(
-            shooting.jacobians(point), objective.unknowns.variables, strict=True
-        ):
-            gradient[variables] -= rows[:, 0] @ rows[:, 1:]
-        fitted = fitted_and_residuals(objective, point)[0]
-        squares = sum(
-            squared(errors.misfits * point.noise.of(e).weights(e, errors))
-            for e, errors in enumerate(point.errors)
-        )
-        return Evaluation(fitted, point.log_likelihood, gradient, squares)
