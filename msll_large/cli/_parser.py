@@ -48,6 +48,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         ("fit", "fit a model to data files, or a PEtab problem", _fit_flags),
         ("simulate", "integrate a model and print its trajectory", _simulate_flags),
         ("backends", "list the backends for the matrix exponential", _json_flag),
+        ("compile", "compile all kernels now, as for a cluster or a container", _no_flags),
         ("demo", "fit lynx and hare counts, then a large reaction-diffusion system", _demo_flags),
     ):
         command = commands.add_parser(name, help=purpose, description=purpose)
@@ -68,6 +69,10 @@ def _with_negatives_attached(argv: Sequence[str]) -> list[str]:
         else:
             words.append(word)
     return words
+
+
+def _no_flags(parser: argparse.ArgumentParser) -> None:
+    pass
 
 
 def _repeated(group: Any, flags: str, metavar: str, purpose: str) -> None:

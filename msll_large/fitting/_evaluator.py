@@ -6,13 +6,13 @@ sweep, whichever is cheaper.
 
 import contextlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from msll_large._native.lanes import LANES, padded
+from msll_large._native.lanes import LANES
 from msll_large._typing import Array
-from msll_large.integrate.flow import Accuracy, IntegrationError
+from msll_large.integrate.flow import Accuracy, Adjoint, IntegrationError, Work
 from msll_large.linalg._vectors import squared
 from msll_large.model._model import ModelError
 from msll_large.problem._setup import Setup
@@ -26,9 +26,10 @@ from msll_large.shooting._shot import Columns
 from msll_large.shooting.jacobian._choice import explicit_jacobian
 from msll_large.shooting.jacobian._products import Products, probe_columns, record
 
-# The cost of a step: for a panel of columns, in nanoseconds for each entry of the Jacobians; and
-# for an adjoint, in such panels and in nanoseconds of Python.
-_PANEL_COST, _ADJOINT_PANELS, _ADJOINT_OVERHEAD = 40.0, 12.0, 1e6
+# An adjoint sweep costs as much as so many columns, by radau and by the other schemes; and for
+# each step, as much Python as a column of so many entries.
+_RADAU_COLUMNS, _RECORDING_COLUMNS, _PYTHON_ENTRIES = 12.0, 100.0, 5000.0
+_PROBES = [0, 1, LANES - 1]  # the state, a direction of p, and one of x0
 _LEAST_SIZE = 1e-9  # of the largest state
 
 
@@ -64,7 +65,8 @@ class Evaluator:
         self._meshes = [single_interval(shot) for shot in objective.shots]
         self._plain = [shot.state_alone() for shot in objective.shots]
         self._explicit: list[Columns] = []
-        self._is_checked = False
+        self._is_checked, self._may_pull = False, True
+        self._is_by_radau: bool | None = None
 
     @contextlib.contextmanager
     def _in_words(self) -> Iterator[None]:
@@ -104,23 +106,34 @@ class Evaluator:
         """Of `loglik` by u. Raises ModelError."""
         accuracy = self.objective.accuracy(rtol)
         with self._in_words():
-            if self._prefers_adjoint():
-                with contextlib.suppress(NeedsSlopes):
-                    return self._by_adjoint(u, accuracy)
+            if self._may_pull and (scheme := self._adjoint_scheme(u, accuracy)) is not None:
+                try:
+                    return self._by_adjoint(u, accuracy, scheme)
+                except NeedsSlopes:
+                    self._may_pull = False
+                except np.linalg.LinAlgError:
+                    pass
             return self._by_columns(u, accuracy)
 
-    def _prefers_adjoint(self) -> bool:
-        objective, engine = self.objective, self.objective.engine
-        program, shots = engine.dynamics.program, objective.shots
-        if engine.system.mass is not None or not engine.dynamics.is_traced:
-            return False
-        if any(not shot.observer.is_traced for shot in shots):
-            return False
-        panels = sum(padded(len(shot.variables) + 2) // LANES for shot in shots)
-        panel = _PANEL_COST * (
-            len(program.by_state.slots) + len(program.by_parameter.slots) + 4 * objective.size
-        )
-        return panels * panel > len(shots) * (_ADJOINT_PANELS * panel + _ADJOINT_OVERHEAD)
+    def _adjoint_scheme(self, u: Array, accuracy: Accuracy) -> str | None:
+        """None if columns are cheaper; else "radau", or "" for the user's scheme."""
+        objective, system = self.objective, self.objective.engine.system
+        program, shots = system.dynamics.program, objective.shots
+        if system.is_singular or any(
+            each.calls_user_code for each in (*system.functions, shots[0].observer)
+        ):
+            return None
+        entries = len(program.by_state.slots) + len(program.by_parameter.slots) + 4 * objective.size
+        columns = np.mean([shot.acting_count for shot in shots]) - _PYTHON_ENTRIES / entries
+        if columns < _RADAU_COLUMNS or system.is_switched:
+            return "" if columns > _RECORDING_COLUMNS else None
+        if self._is_by_radau is None:
+            works = Work.total(piece.work for piece in self._point(u, accuracy, self._plain).pieces)
+            is_stiff = works.scheme(objective.setup.options.scheme) == "radau"
+            self._is_by_radau = is_stiff or system.mass is not None
+        if self._is_by_radau:
+            return "radau"
+        return "" if columns > _RECORDING_COLUMNS else None
 
     def _by_columns(self, u: Array, accuracy: Accuracy) -> Array:
         self._explicit = self._explicit or explicit_jacobian(self.objective).columns
@@ -132,11 +145,26 @@ class Evaluator:
             gradient[shot.variables] -= rows.residuals @ weighted[:, columns.by_variables]
         return gradient
 
-    def _by_adjoint(self, u: Array, accuracy: Accuracy) -> Array:
-        shots = self.objective.shots
-        probes = [probe_columns(shot)._replace(pulls_origin=True) for shot in shots]
-        point, recordings = self._point(u, accuracy, probes), []
+    def _by_adjoint(self, u: Array, accuracy: Accuracy, scheme: str) -> Array:
+        shots, probes = self.objective.shots, []
+        for shot in shots:
+            columns = probe_columns(shot)._replace(pulls_origin=True, scheme=scheme)
+            if scheme:  # each of its columns has a cost
+                start, directions = (each[:, _PROBES].copy() for each in columns[1:3])
+                columns = columns._replace(
+                    start=start, directions=directions, seeds=shot.seeds(directions)
+                )
+            probes.append(columns)
+        point, recordings = self._point(u, accuracy, probes), list[Any]()
         for shot, columns, piece in zip(shots, probes, point.pieces, strict=True):
+            if len(piece.steps) < piece.work.steps and scheme:
+                raise np.linalg.LinAlgError("the steps are too many to keep")
+            if scheme:
+                task = shot.task(columns, piece.inputs, piece.nodes)
+                recordings.append(
+                    Adjoint(shot.flow(columns), piece.mesh.schedule, task, piece.steps)
+                )
+                continue
             sizes = np.abs(piece.nodes[0]) + np.abs(piece.ends[0, :, 0])
             sizes += _LEAST_SIZE * sizes.max() or 1.0
             recordings.append(record(shot, columns, piece, accuracy, sizes))

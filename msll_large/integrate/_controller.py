@@ -10,11 +10,12 @@ import numpy as np
 
 from msll_large._native.callback import call
 from msll_large._native.jit import inlined, subroutine
-from msll_large._native.lanes import lane, largest, load
+from msll_large._native.lanes import LANES, lane, largest, load
 from msll_large._native.runs import add_scaled, copy
 from msll_large._typing import Array
 from msll_large.expm import _action
 from msll_large.expm._action import Action
+from msll_large.expm._series import TAYLOR_REACH
 from msll_large.integrate._norm import error_norms, set_weights
 from msll_large.integrate._stepper import (
     ERROR,
@@ -130,7 +131,10 @@ def _scheme_for(stepper: Stepper, action: Action, h: float, reach: float) -> int
         return stepper.scheme
     if action.matrix.product and action.backend == _action.PLUG_IN:
         return EXPRB43
-    if (reach <= _STIFF and h <= clock.break_even) or clock.patience > 0:
+    # Beyond Taylor's series, an explicit step would need dense exponentials.
+    is_dear = reach > TAYLOR_REACH and action.backend == _action.VAN_LOAN and stepper.size > LANES
+    is_due = clock.patience <= 0 and (reach > _STIFF or h > clock.break_even)
+    if not (is_due or is_dear):
         return LLDP45
     if reach > clock.radau_from and not clock.collocation:
         clock.radau_from = np.inf  # which stays if Python fails
@@ -138,7 +142,7 @@ def _scheme_for(stepper: Stepper, action: Action, h: float, reach: float) -> int
     is_ready = clock.collocation and not clock.has_units
     if is_ready and reach > clock.radau_from:
         return RADAU
-    return EXPRB43 if reach > _STIFF else LLDP45
+    return EXPRB43 if is_due and reach > _STIFF else LLDP45
 
 
 @inlined

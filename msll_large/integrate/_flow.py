@@ -1,5 +1,7 @@
 """The Python side of a sweep: workspaces, threads, restarts, and failures in words."""
 
+from typing import Any
+
 import numpy as np
 
 from msll_large._checks import describe_exception
@@ -248,6 +250,11 @@ class Flow:
         culprit, error = raised[0]
         cause = f"{culprit} raised {describe_exception(error)}"
         raise IntegrationError(worker.failure(cause, schedule)) from error
+
+    def pull_step(self, *arguments: Any) -> None:
+        """As `Worker` has it."""
+        if not self._workers[0].pull_step(*arguments):
+            raise np.linalg.LinAlgError("an adjoint step did not converge")
 
     def linear_sweepers(self) -> tuple[JacobianSampler | OperatorSampler, list[LinearSweeper]]:
         """What a `Recording` needs: a sampler of the dynamics, and a sweeper for each thread."""

@@ -44,6 +44,7 @@ class LinearInterval(NamedTuple):
     mild: Mask  # see _directional
     stops: Stops  # before each step, and after the last; samples count from the interval's first
     jump_states: Indices
+    tolerance: float  # of the phi functions
     crossed: Mask  # (stops, phases): whether a switch or an event acts then; see _jump
     cross: int  # a callback (twice the flat index into that, plus 1 if transposed; y; p)
 
@@ -112,9 +113,9 @@ def _sweep(
         if status != _action.READY:
             return status
         if not (
-            _directional.stiff_adjoint(action, J, B, points, h, y, p, work)
+            _directional.stiff_adjoint(action, J, B, points, h, interval.tolerance, y, p, work)
             if transposed
-            else _directional.stiff_tangent(action, J, B, points, h, y, p, work)
+            else _directional.stiff_tangent(action, J, B, points, h, interval.tolerance, y, p, work)
         ):
             return _action.TOO_LONG
     return _action.READY

@@ -17,6 +17,7 @@ from msll_large.model._function import Point
 
 _MAX_HELD = 2**30  # bytes of Jacobians; intervals beyond that are recorded again at each sweep
 _THREADED_BYTES = 4e6  # of all Jacobians; a sweep through fewer is too short to repay a thread
+_LOOSEST_PHI, _PHI_SHARE = 1e-6, 4e-3  # the latter of the sensitivities' tolerance
 _MAX_REPEATS = 3
 _FIRST_ROOM = 64  # steps
 
@@ -225,6 +226,7 @@ class Recording:
         interval = LinearInterval(
             *self._dynamics(along), *self._observer(samples),
             points, np.diff(times), np.zeros(len(steps), bool), stops, task.jump_states,
+            min(_LOOSEST_PHI, _PHI_SHARE * self._accuracy.sensitivity_rtol),
             crossings.crossed, crossings.callback.address,
         )  # fmt: skip
         if self._probe is not None:

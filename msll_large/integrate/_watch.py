@@ -27,8 +27,8 @@ START, RESUME, ARRIVE, CROSS, BLEND, EDGE = range(6)
 # What `inspect` says of a trial. After JUMPED the point has changed, and F is to be found again.
 ACCEPT, RETRY, JUMPED, FAILED = range(4)
 # Entries of Watch.state. RESOLVED is a step over which the guards were seen to be nearly straight.
-# BLENDABLE is the step that the latest blend would have allowed, or 0.
-RESOLVED, TRIAL, BLENDABLE, IS_DUE = range(4)
+# BLENDABLE is the step that the latest blend would have allowed, or 0. AIMS counts retries.
+RESOLVED, TRIAL, BLENDABLE, AIMS, IS_DUE = range(5)
 #: Relative to the time: a crossing so near to a stop is at that stop.
 FEW_ULPS = 8e-15
 
@@ -43,6 +43,7 @@ _GROWTH = 3.0
 _FIRST_SHARE, _LEAST_SHARE = 1e-3, 1e-6  # of the longest step
 _TIME_SHARE = 1e-3  # of rtol times a step: how well a crossing is located
 _NOISE = 1e-10  # of a guard's values
+_CAUTION = 2.0
 _NEAR = 0.05  # of a step
 _MANY = 8  # distinct crossings in one step, from which blending is considered
 
@@ -103,7 +104,7 @@ def _ask(watch: Watch, stepper: Stepper, request: int) -> bool:
     set_parameters(watch.events, stepper.size, watch.p[: given if len(watch.events.values) else 0])
     stepper.clock.has_rate = False
     stepper.clock.factored_step = 0.0
-    watch.state[IS_DUE] = 0.0
+    watch.state[IS_DUE] = watch.state[AIMS] = 0.0
     return _sample(watch, stepper, 0.0, block(stepper.work, Z), 0)
 
 
@@ -243,9 +244,12 @@ def inspect(stepper: Stepper, h: float) -> int:
         clock.longest = _GROWTH * watch.state[RESOLVED] or np.inf
         return JUMPED if _ask(watch, stepper, CROSS) else FAILED
     if first < 1.0 - slack:
-        clock.longest = first * h
+        # Where aims keep landing beyond, the next falls short. A short trial then finds the rest.
+        clock.longest = h * max(1.0 - _CAUTION ** watch.state[AIMS] * (1.0 - first), 0.5 * first)
+        watch.state[AIMS] += 1.0
         return JUMPED if later >= _MANY else RETRY
 
+    watch.state[AIMS] = 0.0
     if not stepper.control.fixed_step:
         watch.state[RESOLVED] = max(watch.state[RESOLVED], h)
     clock.longest = watch.state[BLENDABLE] or _GROWTH * watch.state[RESOLVED] or np.inf

@@ -9,6 +9,7 @@ from msll_large._typing import Array
 from msll_large.expm import _action
 from msll_large.expm._matrix import Matrix, csr_matrix, operator_matrix
 from msll_large.expm._workspace import Workspace
+from msll_large.integrate._choice import radau_stages
 from msll_large.integrate._jump import Jump
 from msll_large.integrate._norm import Tolerances, new_norm
 from msll_large.integrate._outcome import Failure, LocalErrors, Work
@@ -20,10 +21,11 @@ from msll_large.integrate._sweep import Course, Outputs, sweep
 from msll_large.integrate._switching import Switcher
 from msll_large.integrate._system import System
 from msll_large.integrate._task import Method
+from msll_large.integrate.schemes._radau_adjoint import pull_step, transposed_tableau
 from msll_large.integrate.schemes._table import AUTO, RADAU
 from msll_large.model._domain import trouble_ahead
 from msll_large.model._function import Function
-from msll_large.model._program import Program, own_copy
+from msll_large.model._program import Program, own_copy, run_tape
 
 
 def jacobian_matrix(program: Program) -> Matrix:
@@ -99,6 +101,7 @@ class Worker:
             watch=0,
             locates=False,
         )
+        self._latest = self._stepper
         self.switcher = Switcher(system, self._stepper, columns) if system.is_watched else None
 
     def run(self, job: Job, intervals: range) -> Share:
@@ -121,7 +124,7 @@ class Worker:
             stepper = stepper._replace(modes=self.spectral.address(job.linear_part))
         if self.switcher is not None:
             stepper = self.switcher.watching(stepper, schedule, course, job.recorded_steps > 0)
-        self._counts[0] = 0
+        self._counts[0], self._latest = 0, stepper
         action = self.space.action
         action.counts[_action.PRODUCTS] = 0
         if job.recorded_steps:
@@ -136,6 +139,22 @@ class Worker:
         crossings = () if self.switcher is None else tuple(self.switcher.log)
         errors = LocalErrors(state_errors, sensitivity_errors)
         return Share(status, outputs.steps[: work.steps], crossings, work, errors)
+
+    def pull_step(
+        self, start: float, end: float, stretch: Array, x: Array, p: Array, y: Array, on_p: Array
+    ) -> bool:
+        """See _radau_adjoint. Its tolerances are those of the latest run, which was by radau."""
+        stepper, clock, program = self._latest, self._stepper.clock, self._stepper.program
+        if not np.array_equal(program.slots[1 + len(x) :][: len(p)], p):
+            program.slots[1 + len(x) :][: len(p)] = p
+            run_tape(program.code, program.slots, 0, program.static)
+        stepper.work[: len(x), 0] = x
+        clock["time"], clock["earliest"], clock["latest"] = start, *stretch
+        table, meter = (
+            transposed_tableau(radau_stages(program)),
+            self.space.action.series.work_meter,
+        )
+        return pull_step(stepper, table, meter, end - start, y, on_p)
 
     def trouble(self, job: Job) -> str | None:
         """The operation that stopped its latest run, in words, if it was one."""

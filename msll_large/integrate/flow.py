@@ -6,6 +6,7 @@ from msll_large.integrate._accuracy import (
     relative_tolerance,
     typical_sizes,
 )
+from msll_large.integrate._adjoint import Adjoint
 from msll_large.integrate._flow import Flow
 from msll_large.integrate._outcome import Failure, IntegrationError, LocalErrors, Work
 from msll_large.integrate._recording import Recording
@@ -23,6 +24,7 @@ __all__ = [
     "SCHEMES",
     "SEPARATE",
     "Accuracy",
+    "Adjoint",
     "Equations",
     "Failure",
     "Flow",

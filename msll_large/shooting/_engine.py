@@ -64,7 +64,7 @@ class Engine:
         self.dynamics, self.policy = self.system.dynamics, self.system.policy
         self.kinds = self.system.kinds
         self._functions: dict[Hashable, Function] = {}
-        self._flows: dict[tuple[System, Function | None, int], Flow] = {}
+        self._flows: dict[tuple[System, Function | None, int, str], Flow] = {}
 
     def extend(self, p: Array, doses: Array = _NO_DOSES) -> Array:
         """`doses` are an experiment's entries of `Dosing`."""
@@ -143,11 +143,14 @@ class Engine:
 
         return Function(both, "observe", point, active)
 
-    def flow(self, observer: Function | None, columns: int, records: bool = False) -> Flow:
-        """One that `records` its steps for tangent and adjoint sweeps has no mass matrix."""
-        system = self.system.without_mass() if records else self.system
-        if (key := (system, observer, columns)) not in self._flows:
-            self._flows[key] = Flow(system, observer, columns, self._method)
+    def flow(
+        self, observer: Function | None, columns: int, records: bool = False, scheme: str = ""
+    ) -> Flow:
+        """One that `records` its steps for a `Recording` has no mass matrix. `scheme` overrides."""
+        system = self.system.without_mass() if records and not scheme else self.system
+        if (key := (system, observer, columns, scheme)) not in self._flows:
+            method = self._method._replace(scheme=scheme or self._method.scheme)
+            self._flows[key] = Flow(system, observer, columns, method)
         return self._flows[key]
 
     @property

@@ -8,7 +8,8 @@ import numpy as np
 
 from msll_large._checks import describe_exception
 from msll_large._interrupts import reraise_interrupt
-from msll_large._typing import Array, Indices
+from msll_large._native.lanes import LANES, padded
+from msll_large._typing import Array, Indices, Mask
 from msll_large.integrate.flow import (
     FOLLOW,
     NO_TIMES,
@@ -25,8 +26,9 @@ from msll_large.integrate.flow import (
     stretch_starts,
 )
 from msll_large.likelihoods._errors import ErrorMap, Errors, ImpossiblePrediction
+from msll_large.model._acting import acting_parameters
 from msll_large.problem._data import Data
-from msll_large.problem._inputs import Signal
+from msll_large.problem._inputs import Signal, SteadyState
 from msll_large.problem._setup import Setup
 from msll_large.problem._unknowns import Unknowns
 from msll_large.shooting._dosing import is_plain
@@ -51,6 +53,7 @@ class Columns(NamedTuple):
     by_variables: slice = NO_COLUMNS  # by the first so many variables
     recorded_steps: int = 0  # the most steps that a sweep keeps; see Path
     pulls_origin: bool = False  # whether the transposed derivatives of x0 will do
+    scheme: str = ""  # in place of the one that the user chose
 
     @property
     def width(self) -> int:
@@ -242,7 +245,9 @@ class Shot:
         return matrix
 
     def flow(self, columns: Columns) -> Flow:
-        return self.engine.flow(self.observer, columns.width, columns.recorded_steps > 0)
+        return self.engine.flow(
+            self.observer, columns.width, columns.recorded_steps > 0, columns.scheme
+        )
 
     def task(self, columns: Columns, inputs: Inputs, nodes: Array, simulate: bool = False) -> Task:
         """With `simulate`, the sweep overwrites `nodes` by the continuous trajectory."""
@@ -276,8 +281,51 @@ class Shot:
         inputs = self.inputs(u, accuracy, not columns.pulls_origin)
         nodes[0] = inputs.x0
         task = self.task(columns, inputs, nodes, simulate)
-        path = self.flow(columns).run(mesh.schedule, task, accuracy, columns.recorded_steps)
+        if columns.width > LANES and not columns.recorded_steps:
+            path = self._run_acting(columns, mesh.schedule, task, accuracy)
+        else:
+            path = self.flow(columns).run(mesh.schedule, task, accuracy, columns.recorded_steps)
         return self.piece(mesh, inputs, nodes, path)
+
+    @cached_property
+    def _acting(self) -> Mask:
+        """The entries of p that can act on the states or on the data, under its conditions."""
+        engine, p = self.engine, self.extend(self.start).copy()
+        p[[*self.searched, *self._signals]] = p[len(self.start) :] = np.nan
+        if engine.system.is_switched or len(self.searched) <= LANES:
+            return np.ones(len(p), bool)
+        measured = np.bincount(self.data.output, minlength=self.data.outputs) > 0
+        measured = np.resize(measured, self.observer.outputs)  # and their standard deviations
+        with_modes = np.append(p, np.full(engine.dynamics.modes, np.nan))
+        on_rates = acting_parameters(engine.dynamics.program, self.size, with_modes)[: len(p)]
+        return on_rates | acting_parameters(self.observer.program, self.size, p, measured)
+
+    @property
+    def acting_count(self) -> int:
+        """About how many columns its derivatives take."""
+        origin = len(self.searched) if isinstance(self.experiment.x0, SteadyState) else 0
+        return max(int(self._acting[self.searched].sum()), origin) + len(self.free)
+
+    def _run_acting(
+        self, columns: Columns, schedule: Schedule, task: Task, accuracy: Accuracy
+    ) -> Path:
+        """Leave out the columns that stay zero. Outputs that are not measured then lack them."""
+        if self._acting.all():
+            return self.flow(columns).run(schedule, task, accuracy)
+        moves = np.asarray(task.start.any(axis=0) | task.seeds[self._acting].any(axis=0))
+        moves[: 1 + len(range(columns.width)[columns.by_gaps])] = True
+        if len(task.jumps):
+            moves |= task.jumps.any(axis=0)
+        kept = np.argsort(~moves, kind="stable")[: padded(int(moves.sum()))]
+        narrow = [np.ascontiguousarray(each[:, kept]) for each in (task.start, task.seeds)]
+        jumps = np.ascontiguousarray(task.jumps[:, kept]) if len(task.jumps) else task.jumps
+        path = self.engine.flow(self.observer, len(kept)).run(
+            schedule, task._replace(start=narrow[0], seeds=narrow[1], jumps=jumps), accuracy
+        )
+        wide = [np.zeros((*each.shape[:2], columns.width)) for each in path[:3]]
+        for whole, part in zip(wide, path[:3], strict=True):
+            whole[..., kept] = part
+        return path._replace(samples=wide[0], kept=wide[1], ends=wide[2])
 
     def traces_hold(self, piece: Piece, count: int = 1) -> bool:
         """At the ends of about so many intervals. A trace that fails gives way to calls."""

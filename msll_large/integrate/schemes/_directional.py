@@ -22,8 +22,7 @@ from msll_large.integrate._jacobians import Jacobians, add_product, add_transpos
 from msll_large.integrate.schemes import _exprb43, _rosenbrock
 
 VECTORS = 7  # in `work`
-_TOLERANCE = 1e-6
-_REMAINDER_TOLERANCE = 1e-4  # they are small corrections
+_REMAINDER_SLACK = 100.0  # times the tolerance, since they are small corrections
 # Kutta's four stages: where each is taken, its weight, and how far it reaches for the next.
 _POINT = np.array([0, 1, 1, 2])
 _WEIGHT = np.array([1, 2, 2, 1]) / 6
@@ -78,9 +77,10 @@ def mild_adjoint(
 
 
 @subroutine
-def _phi(action: Action, h: float, source: Array, terms: Terms, main: bool, out: Array) -> bool:
+def _phi(
+    action: Action, h: float, source: Array, terms: Terms, tolerance: float, out: Array
+) -> bool:
     """h times the terms; their outputs fill `out` one after the other."""
-    tolerance = _TOLERANCE if main else _REMAINDER_TOLERANCE
     return _action.apply(action, source, terms, False, h, tolerance, out, len(source))
 
 
@@ -91,6 +91,7 @@ def stiff_tangent(
     B: Jacobians,
     points: Indices,
     h: float,
+    tolerance: float,
     y: Array,
     p: Array,
     work: Array,
@@ -104,7 +105,7 @@ def stiff_tangent(
     add_product(B, points[0], 1.0, p, forcing)
     copy(rate, forcing)
     add_product(J, points[0], 1.0, y, rate)
-    sound = _phi(action, h, rate, _rosenbrock.WHOLE_AND_HALF, True, linear)
+    sound = _phi(action, h, rate, _rosenbrock.WHOLE_AND_HALF, tolerance, linear)
     for last in range(2):
         if last:
             _add(stage, linear, 1.0, to_last)
@@ -118,7 +119,7 @@ def stiff_tangent(
             h,
             rate,
             _exprb43.TANGENT_OF_LAST if last else _exprb43.TANGENT_OF_MIDDLE,
-            False,
+            _REMAINDER_SLACK * tolerance,
             from_last if last else to_last,
         )
     for change in linear, from_middle, from_last:
@@ -133,6 +134,7 @@ def stiff_adjoint(
     B: Jacobians,
     points: Indices,
     h: float,
+    tolerance: float,
     y: Array,
     p: Array,
     work: Array,
@@ -145,7 +147,7 @@ def stiff_adjoint(
     on_rate, on_middle, on_last = work[:n], work[n : 2 * n], work[2 * n : 3 * n]
     to_rate, to_middle = work[3 * n : 4 * n], work[4 * n : 5 * n]
     on_stage, on_forcing = work[5 * n : 6 * n], work[6 * n :]
-    sound = _phi(action, h, y, _exprb43.ADJOINT_OF_END, True, on_rate)
+    sound = _phi(action, h, y, _exprb43.ADJOINT_OF_END, tolerance, on_rate)
     for last in range(1, -1, -1):
         load = on_last if last else on_middle
         set_zero(on_stage)
@@ -158,7 +160,7 @@ def stiff_adjoint(
             h,
             on_stage,
             _exprb43.ADJOINT_OF_STAGE if last else _rosenbrock.HALF,
-            False,
+            _REMAINDER_SLACK * tolerance,
             to_rate,
         )
         _add(on_rate, on_rate, 1.0, to_rate)

@@ -139,6 +139,27 @@ def solve(pencil: Pencil, panel: Array) -> None:
         store(panel, structure.states[i], total)
 
 
+@inlined
+def _spread(pencil: Pencil, known: Row, first: Any, end: Any) -> None:
+    for entry in range(first, end):
+        at, weight = pencil.structure.indices[entry], load(pencil.values, entry)
+        store(pencil.work, at, load(pencil.work, at) - complex_product(weight, known))
+
+
+@subroutine
+def solve_transposed(pencil: Pencil, panel: Array) -> None:
+    structure, values, work = pencil
+    indptr, diagonal = structure.indptr, structure.diagonal
+    for i in range(len(diagonal)):
+        store(work, i, load(panel, structure.states[i]))
+    for i in range(len(diagonal)):
+        store(work, i, complex_product(load(values, diagonal[i]), load(work, i)))
+        _spread(pencil, load(work, i), np.uint32(diagonal[i] + 1), indptr[i + 1])
+    for i in range(len(diagonal) - 1, -1, -1):
+        _spread(pencil, load(work, i), indptr[i], diagonal[i])
+        store(panel, structure.equations[i], load(work, i))
+
+
 @subroutine
 def solve_real(pencil: Pencil, panel: Array) -> None:
     """In place, all eight columns with the first shift, which must be real."""

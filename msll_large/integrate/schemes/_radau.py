@@ -55,11 +55,11 @@ from msll_large.model._program import Pattern, Program
 
 # The rows of a tableau. SLOPE gives h Z' at the step's start from the increments, MIDDLE the
 # increment at its middle, and MEAN a mean over the step. Then come the columns of T and of T^-1.
-_NODES, _SHIFTS, _ONES, _SLOPE, _MIDDLE, _MEAN, _TO_STAGES = range(7)
-_FROM_STAGES = _TO_STAGES + LANES
+NODES, SHIFTS, ONES, SLOPE, MIDDLE, MEAN, TO_STAGES = range(7)
+FROM_STAGES = TO_STAGES + LANES
 # The panels of Collocation.work.
-_W, _INCREMENTS, _POINTS, _RESIDUAL, _FORCING = range(5)
-_panel = part_of(5)
+W, INCREMENTS, POINTS, RESIDUAL, FORCING = range(5)
+panel = part_of(5)
 
 _MAX_ITERATIONS = 14
 _NEWTON_SHARE = 0.02  # of a step's tolerance
@@ -88,17 +88,17 @@ def tableau(stages: int) -> Array:
     used = np.concatenate([np.arange(count), PAIRS + np.arange(1, count)])
     to_stages = np.hstack([vectors.real, -vectors.imag[:, 1:]])  # U is the real part of V W
 
-    table = aligned_zeros(_FROM_STAGES + LANES, LANES)
+    table = aligned_zeros(FROM_STAGES + LANES, LANES)
     repeated = np.minimum(np.arange(LANES), stages - 1)
     shifts = shifts[np.minimum(np.arange(PAIRS), count - 1)]
-    table[_NODES] = nodes[repeated]
-    table[_SHIFTS] = np.concatenate([shifts.real, shifts.imag])
-    table[_ONES, :PAIRS] = 1.0
-    table[_SLOPE, :stages] = derivative[0, 1:]
-    table[_MIDDLE, :stages] = at_middle[1:] / at_middle.sum()
-    table[_MEAN, :stages] = np.linalg.inv(derivative[1:, 1:])[-1]
-    table[_TO_STAGES + used] = to_stages[repeated].T
-    table[_FROM_STAGES : _FROM_STAGES + stages, used] = np.linalg.inv(to_stages).T
+    table[NODES] = nodes[repeated]
+    table[SHIFTS] = np.concatenate([shifts.real, shifts.imag])
+    table[ONES, :PAIRS] = 1.0
+    table[SLOPE, :stages] = derivative[0, 1:]
+    table[MIDDLE, :stages] = at_middle[1:] / at_middle.sum()
+    table[MEAN, :stages] = np.linalg.inv(derivative[1:, 1:])[-1]
+    table[TO_STAGES + used] = to_stages[repeated].T
+    table[FROM_STAGES : FROM_STAGES + stages, used] = np.linalg.inv(to_stages).T
     return table
 
 
@@ -116,7 +116,7 @@ class Collocation(NamedTuple):
 def collocation(
     program: Program, structure: Structure, stages: int, columns: int, reuses: bool
 ) -> Collocation:
-    work = aligned_zeros((_FORCING + 1) * len(structure.states), LANES)
+    work = aligned_zeros((FORCING + 1) * len(structure.states), LANES)
     return Collocation(
         stages, columns, reuses, tableau(stages), abreast(program), new_pencil(structure), work,
         np.zeros(len(structure.of_jacobian)),
@@ -136,7 +136,7 @@ _open = BOXES.open
 
 
 @inlined
-def _transformed(table: Array, first: int, row: Row) -> Row:
+def transformed(table: Array, first: int, row: Row) -> Row:
     """`row` times the matrix whose columns start at `first`."""
     low = lane(row, 0) * load(table, first) + lane(row, 1) * load(table, first + 1)
     low = low + lane(row, 2) * load(table, first + 2) + lane(row, 3) * load(table, first + 3)
@@ -147,41 +147,41 @@ def _transformed(table: Array, first: int, row: Row) -> Row:
 
 @inlined
 def _place_stages(own: Collocation, start: Array, column: int) -> None:
-    points, increments = _panel(own.work, _POINTS), _panel(own.work, _INCREMENTS)
+    points, increments = panel(own.work, POINTS), panel(own.work, INCREMENTS)
     first, at = column // LANES * len(points), column % LANES
     for i in range(len(points)):
         store(points, i, start[first + i, at] + load(increments, i))
 
 
 @subroutine
-def _evaluate(own: Collocation, stepper: Stepper, h: float, derivatives: bool) -> bool:
+def evaluate_stages(own: Collocation, stepper: Stepper, h: float, derivatives: bool) -> bool:
     _place_stages(own, block(stepper.work, Z), 0)
     times = filled(own.work, 0.0)
     for k in range(LANES):
-        times = with_lane(times, k, model_time(stepper.clock, own.tableau[_NODES, k] * h))
+        times = with_lane(times, k, model_time(stepper.clock, own.tableau[NODES, k] * h))
     stepper.counts.rhs_evaluations += own.stages
-    points = _panel(own.work, _POINTS)
+    points = panel(own.work, POINTS)
     return evaluate_abreast(own.model, stepper.program, times, points, own.stages, derivatives)
 
 
 @subroutine
 def _correct(own: Collocation, norm: Norm, h: float, column: int, size: float) -> float:
-    """One step of Newton's method, from the rates in _RESIDUAL. Returns its length, in tolerances.
+    """One step of Newton's method, from the rates in RESIDUAL. Returns its length, in tolerances.
 
     `size` is that of a sensitivity's column so far, in the units of its weights.
     """
-    w, increments = _panel(own.work, _W), _panel(own.work, _INCREMENTS)
-    residual, shifts = _panel(own.work, _RESIDUAL), load(own.tableau, _SHIFTS) / h
+    w, increments = panel(own.work, W), panel(own.work, INCREMENTS)
+    residual, shifts = panel(own.work, RESIDUAL), load(own.tableau, SHIFTS) / h
     for i in range(len(w)):
         inertia = complex_product(shifts, mass_times(own.pencil.structure, i, w))
-        store(residual, i, _transformed(own.tableau, _FROM_STAGES, load(residual, i)) - inertia)
+        store(residual, i, transformed(own.tableau, FROM_STAGES, load(residual, i)) - inertia)
     solve(own.pencil, residual)
     rtol = norm.tolerances.sensitivity_rtol if column else norm.tolerances.rtol
     rtol = max(rtol, _ROUNDOFF / _NEWTON_SHARE)
     changes = sizes = filled(w, 0.0)
     for i in range(len(w)):
         store(w, i, load(w, i) + load(residual, i))
-        change = _transformed(own.tableau, _TO_STAGES, load(residual, i))
+        change = transformed(own.tableau, TO_STAGES, load(residual, i))
         increment = load(increments, i) + change
         store(increments, i, increment)
         change, increment = change * change, increment * increment
@@ -200,10 +200,10 @@ def _correct(own: Collocation, norm: Norm, h: float, column: int, size: float) -
 
 @inlined
 def _load_forcing(own: Collocation, stepper: Stepper, column: int) -> float:
-    """Put f_x Y + f_p P at the stages in _FORCING, for Y at the step's start. Returns the size of
+    """Put f_x Y + f_p P at the stages in FORCING, for Y at the step's start. Returns the size of
     that column, or 0 if it is zero and stays so.
     """
-    forcing, points, model = _panel(own.work, _FORCING), _panel(own.work, _POINTS), own.model
+    forcing, points, model = panel(own.work, FORCING), panel(own.work, POINTS), own.model
     first, at = column // LANES * (len(stepper.seeds) // stepper.panels), column % LANES
     _place_stages(own, block(stepper.work, Z), column)
     squares, moves = 0.0, filled(points, 0.0)
@@ -221,11 +221,11 @@ def _load_forcing(own: Collocation, stepper: Stepper, column: int) -> float:
 
 
 @subroutine
-def _solve_column(own: Collocation, stepper: Stepper, h: float, column: int) -> float:
-    """Fill _INCREMENTS. Returns the iteration's rate of contraction; infinite if it failed."""
-    increments, rates = _panel(own.work, _INCREMENTS), _panel(own.work, _RESIDUAL)
-    forcing, model = _panel(own.work, _FORCING), own.model
-    set_zero(_panel(own.work, _W))
+def solve_column(own: Collocation, stepper: Stepper, h: float, column: int) -> float:
+    """Fill INCREMENTS. Returns the iteration's rate of contraction; infinite if it failed."""
+    increments, rates = panel(own.work, INCREMENTS), panel(own.work, RESIDUAL)
+    forcing, model = panel(own.work, FORCING), own.model
+    set_zero(panel(own.work, W))
     set_zero(increments)
     size = _load_forcing(own, stepper, column) if column else 1.0
     if size == 0.0:
@@ -236,7 +236,7 @@ def _solve_column(own: Collocation, stepper: Stepper, h: float, column: int) -> 
             for i in range(len(rates)):
                 moved = row_abreast(model.by_state, model.slots, i, increments)
                 store(rates, i, load(forcing, i) + moved)
-        elif _evaluate(own, stepper, h, False):
+        elif evaluate_stages(own, stepper, h, False):
             for i in range(len(rates)):
                 store(rates, i, load(model.slots, model.values[i]))
         else:
@@ -260,23 +260,23 @@ def _solve_column(own: Collocation, stepper: Stepper, h: float, column: int) -> 
 @inlined
 def _finish_column(own: Collocation, stepper: Stepper, h: float, column: int) -> None:
     """Fill the column of NEXT, and that of SPARE with the polynomial's slope at the start."""
-    increments, work = _panel(own.work, _INCREMENTS), stepper.work
+    increments, work = panel(own.work, INCREMENTS), stepper.work
     first, at = column // LANES * len(increments), column % LANES
-    slope = load(own.tableau, _SLOPE) / h
+    slope = load(own.tableau, SLOPE) / h
     for i in range(len(increments)):
         block(work, NEXT)[first + i, at] = block(work, Z)[first + i, at] + increments[i, LANES - 1]
         block(work, SPARE)[first + i, at] = per_column(own.jacobian, slope * load(increments, i))
 
 
 @subroutine
-def _refresh(own: Collocation, stepper: Stepper, h: float, of_stages: bool, meter: Indices) -> None:
+def refresh(own: Collocation, stepper: Stepper, h: float, of_stages: bool, meter: Indices) -> None:
     """Factorise, with the Jacobian at the step's start or with its mean over the stages."""
     program, model = stepper.program, own.model
     for entry in range(len(own.jacobian) if of_stages else 0):
-        at_stages = load(model.slots, model.by_state.slots[entry]) * load(own.tableau, _MEAN)
+        at_stages = load(model.slots, model.by_state.slots[entry]) * load(own.tableau, MEAN)
         own.jacobian[entry] = per_column(own.jacobian, at_stages)
-    shifts = load(own.tableau, _SHIFTS) / h
-    factorize(own.pencil, shifts, load(own.tableau, _ONES), own.jacobian, meter)
+    shifts = load(own.tableau, SHIFTS) / h
+    factorize(own.pencil, shifts, load(own.tableau, ONES), own.jacobian, meter)
     stepper.clock.factored_step = h if own.reuses else 0.0
     take_parameters(model, program, stepper.size)
 
@@ -294,7 +294,7 @@ def _estimate_error(own: Collocation, stepper: Stepper, h: float, is_retry: bool
             for i in range(size):
                 store(spare, i, load(error, i))
             for i in range(size):
-                store(error, i, own.tableau[_SHIFTS, 0] / h * mass_times(structure, i, spare))
+                store(error, i, own.tableau[SHIFTS, 0] / h * mass_times(structure, i, spare))
             solve_real(own.pencil, error)
 
 
@@ -310,8 +310,8 @@ def step(stepper: Stepper, jacobian: Array, meter: Indices, h: float, is_retry: 
     for attempt in range(0 if is_kept else 1, 2):
         if attempt:
             copy(own.jacobian, jacobian)
-            _refresh(own, stepper, h, False, meter)
-        contraction = _solve_column(own, stepper, h, 0)
+            refresh(own, stepper, h, False, meter)
+        contraction = solve_column(own, stepper, h, 0)
         if contraction < np.inf:
             break
     if not contraction < np.inf:
@@ -320,16 +320,16 @@ def step(stepper: Stepper, jacobian: Array, meter: Indices, h: float, is_retry: 
     set_zero(block(stepper.work, SPARE))
     _finish_column(own, stepper, h, 0)
     for i in range(len(stepper.middle)):
-        rise = load(own.tableau, _MIDDLE) * load(_panel(own.work, _INCREMENTS), i)
+        rise = load(own.tableau, MIDDLE) * load(panel(own.work, INCREMENTS), i)
         stepper.middle[i] = block(stepper.work, Z)[i, 0] + per_column(own.jacobian, rise)
 
     if own.columns > 1:
-        if not _evaluate(own, stepper, h, True):
+        if not evaluate_stages(own, stepper, h, True):
             return False
         if not own.reuses:
-            _refresh(own, stepper, h, True, meter)
+            refresh(own, stepper, h, True, meter)
     for column in range(1, own.columns):
-        contraction = max(contraction, _solve_column(own, stepper, h, column))
+        contraction = max(contraction, solve_column(own, stepper, h, column))
         if not contraction < np.inf:
             clock.factored_step = 0.0
             return False
