@@ -249,6 +249,8 @@ class Policy:
     #: For a second attempt they are taken: at once up to the first number of states; as a last
     #: resort up to the second, or the third if the nodes can start from the data.
     stronger_transfer_states: tuple[int, int, int] = (150, 300, 600)
+    #: Up to so many unknowns, they beat products by a Jacobian that is an operator [compare].
+    operator_transfer_columns: int = 600
     #: The most columns to carry, unless a block has no more entries than the second number.
     carried_columns: int = 250
     small_block: float = 2e4

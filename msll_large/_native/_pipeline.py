@@ -45,6 +45,9 @@ class _LinkOnlyLibrary(codegen.JITCodeLibrary):
 
 
 class _WholeLibrary(codegen.JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage == llvm.Linkage.linkonce_odr and "msll_large" in function.name:

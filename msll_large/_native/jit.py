@@ -112,7 +112,7 @@ def deferred(returns: type, purpose: str) -> Callable[[F], F]:
 
     def decorate(function: F) -> F:
         _pipeline.PURPOSES[function.__module__, function.__name__] = purpose
-        dispatcher = _entry(function)
+        dispatcher = _entry(function, no_cpython_wrapper=True)
         return cast(F, _linking.Deferred(function, dispatcher, numba.typeof(returns())))
 
     return decorate

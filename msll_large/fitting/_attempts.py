@@ -84,6 +84,9 @@ class Attempts:
         if iterate.progress.iterations != policy.cheap_iterations or attempt.problem.relaxes:
             return False
         is_far = _diagnosis.unexplained_share(self._objective, iterate.point) > policy.gross_misfit
+        is_far = is_far and bool(
+            _diagnosis.misfits(self._objective, iterate.point)
+        )  # not just noise
         return is_far and self._stronger(attempt.problem.jacobian, attempt.intervals) is not None
 
     def _stronger(self, jacobian: Jacobian, intervals: Intervals) -> Jacobian | None:

@@ -189,11 +189,12 @@ class PetabProblem:
                     f"p must be a dict, or hold {len(self.estimated)} values "
                     f"({_checks.listed(self.estimated)}), but has shape {array.shape}"
                 )
-            changes = dict(zip(self.estimated, array, strict=True))
+            return dict(zip(self.estimated, array.tolist(), strict=True))
         for name, value in changes.items():
             if name not in self.nominal:
                 raise _checks.unknown_name(name, "p", "in the parameter table", list(self.nominal))
-            if _checks.real_array(value, f"p[{name!r}]").ndim:
+            is_plain = isinstance(value, float) and math.isfinite(value)
+            if not is_plain and _checks.real_array(value, f"p[{name!r}]").ndim:
                 raise ValueError(f"p[{name!r}] must be one number")
         return {name: float(value) for name, value in changes.items()}
 

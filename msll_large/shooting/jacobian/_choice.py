@@ -25,12 +25,15 @@ def choose_jacobian(objective: Objective, intervals: Intervals, earlier: str = "
     jumps = setup.model_error is not None and not single
     many = variables > policy.carried_columns and size * variables > policy.small_block
     too_wide = many or (jumps and size > policy.jumping_transfer_states)
-    may_iterate = not (setup.constraints or objective.engine.system.is_singular)
+    # An operator takes eight columns in the time of one, and allows no patches.
+    by_panels = objective.has_operators and variables <= policy.operator_transfer_columns
+    by_panels &= not single and size <= 2 * free_states
+    may_iterate = not (setup.constraints or objective.engine.system.is_singular or by_panels)
     if solver == "matrix_free" or (solver == "auto" and too_wide and may_iterate):
         return MatrixFreeJacobian(objective, always_relaxes=False)
 
     nearly_carried = size < 2 * free_states < 2 * policy.carried_columns
-    affordable = (size <= policy.transfer_states or nearly_carried) and not single
+    affordable = (size <= policy.transfer_states or nearly_carried or by_panels) and not single
     if solver in ("block_qr", "sparse") or jumps or affordable:
         alternative = (
             "solver='matrix_free'" if many or jumps else "solver='matrix_free' or 'condensed'"
