@@ -40,12 +40,18 @@ class LaplaceErrors(IndependentErrors):
     def keeps_proportions(self) -> bool:
         return False
 
+    @property
+    def _is_sharpest(self) -> bool:
+        smoothing, memory = self.parameters.smoothing, self.parameters.memory
+        return memory is not None and max(smoothing, memory[0][2, 0]) < _LAST_WIDTH
+
     def _rows(self, e: int, errors: Errors, information: bool) -> Rows:
         """A residual that should leave a narrow kink does so by steps that are short at first.
-        The search measures steps against `squares`, so that shrinks with the width.
+        The search measures steps against `squares`, so that shrinks with the width; but not at the
+        last, which only polishes, and where so fine a measure would see the integration's error.
         """
         rows, smoothing = super()._rows(e, errors, information), self.parameters.smoothing
-        if information or not smoothing:
+        if information or not smoothing or self._is_sharpest:
             return rows
         return rows._replace(squares=math.sqrt(smoothing) * rows.squares)
 
@@ -84,9 +90,7 @@ class LaplaceErrors(IndependentErrors):
 
     def sharpened(self, errors: Mapping[int, Errors], step_length: float) -> Self | None:
         smoothing, memory = self.parameters.smoothing, self.parameters.memory
-        if memory is None or step_length > _CENTRED * smoothing**0.25:
-            return None
-        if max(smoothing, memory[0][2, 0]) < _LAST_WIDTH:
+        if memory is None or self._is_sharpest or step_length > _CENTRED * smoothing**0.25:
             return None
         narrower = [np.array([r, duals, _SHRINKING * widths]) for r, duals, widths in memory]
         return self.with_parameters(

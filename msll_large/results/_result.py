@@ -145,7 +145,7 @@ class FitResult:
         """Linearised intervals, one row (lower, upper) for each parameter.
 
         They use Student's t if sigma was estimated, and the log scale for parameters in `log`.
-        They are wider still if the noise's correlation time was estimated.
+        They are wider still for Laplace noise, or if the correlation time was estimated.
         """
         reach = self._quantile(level) * self.stderr[:, None] * [-1.0, 1.0]
         p, is_log = self.p[:, None], np.isin(self.param_names, self.log)[:, None]

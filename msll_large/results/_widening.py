@@ -1,6 +1,9 @@
-"""How much wider intervals must be where the noise's correlation time was estimated.
+"""How much wider intervals must be for Laplace noise, or for an estimated correlation time.
 
-A fit takes up the slow part of the noise, so the likeliest time is too short; and it is
+Under Laplace noise the estimates approach their Fisher bound slowly: the variance of the median of
+n data exceeds it by a share of about 2 sqrt(2 / (pi n)). For n we take the data for each unknown.
+
+A fit takes up the slow part of correlated noise, so the likeliest time is too short; and it is
 uncertain. The restricted likelihood (Patterson and Thompson 1971) is free of the first fault.
 Averaged over it, the estimates' log variance has a mean, which scales the intervals, and a
 variance, which gives them fewer degrees of freedom (Satterthwaite 1946).
@@ -20,7 +23,23 @@ _UNCORRELATED = 100.0  # correlation times
 
 
 def widening(uncertainty: Uncertainty) -> dict[str, float]:
-    """Entries for `stats`; none if no time was estimated."""
+    """Entries for `stats`; none if the plain intervals will do."""
+    return _for_correlation_time(uncertainty) or _for_laplace_noise(uncertainty)
+
+
+def _for_laplace_noise(uncertainty: Uncertainty) -> dict[str, float]:
+    noise, count = uncertainty.point.noise, uncertainty.problem.objective.data_count
+    share = sum(each.count for each in noise if each.description.loss == "laplace") / count
+    if not share or not uncertainty.freedom > 0:
+        return {}
+    excess = 2 * math.sqrt(2 / math.pi * uncertainty.estimated / count)
+    return {
+        "interval_scale": math.sqrt(1 + share * excess),
+        "interval_dof": uncertainty.freedom if noise.learns_scale else math.inf,
+    }
+
+
+def _for_correlation_time(uncertainty: Uncertainty) -> dict[str, float]:
     noise, factor = uncertainty.point.noise, uncertainty.covariance.factor
     timed = [
         (each, each.parameters.time) for each in noise if each.learns_time and each.parameters.time
