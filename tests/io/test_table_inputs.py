@@ -112,6 +112,41 @@ def test_compartments_outputs_and_flags(read):
     assert read(named, SEEN, x0=[0, 0])[0].doses == [(0, "gut", 9)]
 
 
+@pytest.mark.parametrize(
+    ("headings", "cells"),
+    [("RATE", "50"), ("TINF", "2"), ("RATE,DUR", "-2,2"), ("RATE,DUR", "50,2")],
+)
+def test_repeated_infusions(read, headings, cells):
+    t = np.array([1.0, 2, 3, 5, 6, 8])
+    ran = [np.clip(t - start, 0, 2) for start in (0, 5)]
+    z = sum(
+        -50 / 0.4 * np.expm1(-0.4 * time) * np.exp(-0.4 * (t - start - time))
+        for start, time in zip((0, 5), ran, strict=True)
+    )
+    blanks = ",".join("." for _ in headings.split(","))
+    rows = [f"1,{time},.,{level},.,.,{blanks}" for time, level in zip(t, z, strict=True)]
+    content = [f"ID,TIME,AMT,DV,ADDL,II,{headings}", f"1,0,100,.,1,5,{cells}", *rows]
+    [data] = read("\n".join(content), x0=[0], conditions={"u": 0})
+    assert ms.fit(DECAY, data, {"k": 1}).params["k"] == pytest.approx(0.4, rel=1e-5)
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(0, 1e-9), (0, 1e7), (1.7e9, 1), (-4e4, 0.01)])
+def test_a_trough_precedes_its_dose_at_any_size_of_the_times(read, origin, unit):
+    fall = np.exp(-0.5)
+    events = [
+        (0, 1, "."),
+        (1, ".", fall),
+        (1, 1, "."),
+        (1, ".", 1 + fall),
+        (2, ".", fall + fall**2),
+    ]
+    rows = [f"1,{origin + unit * time!r},{amount},{level}" for time, amount, level in events]
+    [data] = read("\n".join(["ID,TIME,AMT,DV", *rows]), x0=[0], conditions={"u": 0}, sigma=0.01)
+    result = ms.fit(DECAY, data, {"k": 0.7 / unit})
+    assert result.params["k"] * unit == pytest.approx(0.5, rel=1e-4)
+    assert np.abs(result.residuals).max() < 1e-4
+
+
 def test_doses_given_by_hand_do_not_count_twice(read):
     with pytest.warns(ms.TableWarning, match="not read as doses"):
         data = read(EVENTS, columns={"C": "DV"}, x0=[100])
@@ -133,9 +168,10 @@ def test_an_amount_that_is_also_a_condition_is_still_a_dose(read):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (with_column("RATE", 50, 0, 0), "row 2, column 'RATE'.*infusion"),
-        (with_column("RATE", -2, 0, 0), "infusion"),
-        (with_column("TINF", 0.5, ".", "."), "infusion"),
+        (with_column("RATE", -2, 0, 0), "row 2, column 'RATE'.*infusion"),
+        (with_column("TINF", -0.5, ".", "."), "must be positive"),
+        (with_column("RATE,DUR", "50,3", ".,.", ".,."), "not the amount over the rate"),
+        (with_column("DUR (min)", 30, ".", ".").replace("TIME", "TIME (h)"), "another unit"),
         (with_column("SS", 1, 0, 0), "steady state"),
         (with_column("CENS", 0, 0, 2), "row 4, column 'CENS'.*-1, 0 or 1"),
         (with_column("ADDL", 3, 0, 0), "positive interval"),

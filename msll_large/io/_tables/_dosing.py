@@ -14,9 +14,10 @@ from msll_large._typing import Array, Indices, Mask
 from msll_large.io._tables._cells import as_label, is_missing, is_number
 from msll_large.io._tables._column import Column
 from msll_large.io._tables._compartments import Compartments
+from msll_large.io._tables._infusions import Infusions
 from msll_large.io._tables._inputs import Read
 from msll_large.io._tables._layout import ColumnPool
-from msll_large.io._tables._names import bare_key, match_names
+from msll_large.io._tables._names import bare_key, match_names, unit_in_heading
 from msll_large.io._tables._options import Request, as_list
 from msll_large.io._tables._schedule import DoseRow
 
@@ -32,11 +33,6 @@ _ROLES = {
     "DVID": ("dvid", "ytype"),
 }
 _CODED_ROLES = ("CMT", "ADM", "DVID")
-#: The columns that may hold only zeros in the rows of doses, and what anything else would mean.
-_UNSUPPORTED_IN_DOSES = {
-    **dict.fromkeys(("rate", "dur", "duration", "tinf"), "an infusion"),
-    "ss": "dosing at a steady state",
-}
 _DATE_HEADINGS = ("date", "dat1", "dat2", "dat3")
 _SAMPLE, _DOSE, _OTHER, _RESET, _RESET_AND_DOSE = range(5)  # The values of EVID.
 _MOST_REPEATS = 100_000
@@ -134,8 +130,8 @@ class Dosing:
         }
         numbering = self._roles.get("ADM") or self._roles.get("CMT")
         self._compartments = Compartments(self._grid, numbering, request.states, targets)
-        self._unsupported = pool.headed(_UNSUPPORTED_IN_DOSES)
-        pool.remaining = [c for c in pool.remaining if c not in self._unsupported]
+        self._infusions, self._steady_states = Infusions(pool), pool.headed(["ss"])
+        pool.remaining = [c for c in pool.remaining if c not in self._steady_states]
         if is_event_table:
             self._drop_comment_flags(pool)
 
@@ -159,7 +155,17 @@ class Dosing:
         counts = [
             self._roles[role] for role in ("EVID", "MDV", "ADDL", "II") if role in self._roles
         ]
-        return [column for column, _ in self._amounts] + counts
+        return [column for column, _ in self._amounts] + counts + self._infusions.columns
+
+    def refuse_other_units(self, seconds: float | None) -> None:
+        """Rates, durations and intervals must be in the unit of the times, which has so many."""
+        spans = [*self._infusions.columns, *filter(None, [self._roles.get("II")])]
+        for column in spans if seconds is not None else ():
+            if unit_in_heading(column.name) not in (None, seconds):
+                raise self._grid.error(
+                    "this column is in another unit of time than the times are; convert it",
+                    column=column.name,
+                )
 
     def refuse_separate_dates(self, pool: ColumnPool, time: Column) -> None:
         """Beside DATE, a number in TIME is the hour of that day, and not the time elapsed."""
@@ -188,17 +194,18 @@ class Dosing:
         if not self.is_event_table:
             is_sample[:] = True  # A row may hold both a dose and measurements.
         is_sample &= self._numbers(read, "MDV") == 0
-        for column in self._unsupported:
-            if self.is_event_table or column not in inputs:
-                self._refuse_unsupported(column, read, has_amount)
+        durations = self._durations(read, amounts, inputs)
 
         repeats, intervals = self._repeats(read, has_amount)
         doses: dict[int, list[DoseRow]] = {}
-        for (column, state), values in zip(self._amounts, amounts.T, strict=True):
-            rows = np.flatnonzero(values)
+        for index, (column, state) in enumerate(self._amounts):
+            rows = np.flatnonzero(amounts[:, index])
             targets = self._compartments.states_of(column, state, rows)
             for row, target in zip(rows.tolist(), targets, strict=True):
-                dose = DoseRow(target, float(values[row]), int(repeats[row]), float(intervals[row]))
+                dose = DoseRow(
+                    target, float(amounts[row, index]), float(durations[row, index]) or None,
+                    int(repeats[row]), float(intervals[row]),
+                )  # fmt: skip
                 doses.setdefault(row, []).append(dose)
         return Events(is_sample, doses, kinds >= _RESET)
 
@@ -230,14 +237,21 @@ class Dosing:
         self._refuse(column, is_dose & is_empty, "this dose has no amount; write 0 for a placebo")
         return kinds
 
-    def _refuse_unsupported(self, column: Column, read: Read, is_dose: Mask) -> None:
-        meaning = _UNSUPPORTED_IN_DOSES[bare_key(column.name)]
-        self._refuse(
-            column,
-            np.nan_to_num(read(column.blank_outside(is_dose))) != 0,
-            f"this describes {meaning}, which cannot be fitted from a table; if the column means "
-            f"something else, pass ignore=[{column.name!r}]",
-        )
+    def _durations(self, read: Read, amounts: Array, inputs: Sequence[Column]) -> Array:
+        """Of the doses, which have a column of `amounts` for each state."""
+        is_dose = (amounts != 0).any(axis=1)
+        for column in self._steady_states:
+            if self.is_event_table or column not in inputs:
+                self._refuse(
+                    column,
+                    np.nan_to_num(read(column.blank_outside(is_dose))) != 0,
+                    "this describes dosing at a steady state, which cannot be fitted from a table; "
+                    f"if the column means something else, pass ignore=[{column.name!r}]",
+                )
+        if self.is_event_table or bare_key(self._amounts[0][0].name) == "amt":
+            return np.column_stack([self._infusions.durations(read, each) for each in amounts.T])
+        self._infusions.refuse_any(read, is_dose, inputs)
+        return np.zeros(amounts.shape)
 
     def _repeats(self, read: Read, is_dose: Mask) -> tuple[Array, Array]:
         """How many additional doses follow that of each row, and at what interval."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from msll_large._dates import unit_length
 from msll_large._typing import Mask
 from msll_large.io._tables._cells import as_cell
 from msll_large.io._tables._column import Column
@@ -14,7 +15,7 @@ from msll_large.io._tables._grid import Grid
 from msll_large.io._tables._inputs import InputColumns, Read
 from msll_large.io._tables._layout import ColumnPool
 from msll_large.io._tables._limits import Limits
-from msll_large.io._tables._names import key
+from msll_large.io._tables._names import key, unit_in_heading
 from msll_large.io._tables._numbers import NumberReader
 from msll_large.io._tables._options import Request, as_list
 from msll_large.io._tables._outputs import Measurements, long_measurements, wide_measurements
@@ -51,6 +52,9 @@ def assign_roles(grid: Grid, columns: Sequence[Column], request: Request) -> Rol
     time = find_time(pool, labels, options)
     if dosing is not None and time.kind is None:
         dosing.refuse_separate_dates(pool, time.column)
+        dosing.refuse_other_units(unit_in_heading(time.column.name))
+    elif dosing is not None:
+        dosing.refuse_other_units(unit_length(options.get("time_unit") or "day"))
 
     long_pair = pool.take_long_pair(options.get("variable"), options.get("value"))
     wide = None

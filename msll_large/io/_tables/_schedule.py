@@ -13,8 +13,9 @@ import numpy as np
 from msll_large._typing import Array, Indices, Mask
 from msll_large.problem._inputs import Dose
 
-#: An instant, as a share of the largest time.
-_INSTANT = 1e-12
+#: An instant is this share of the record's length; but at least so many units in the last place
+#: of its times, which is more where they count from a distant origin.
+_INSTANT, _LEAST_ULPS = 1e-12, 16
 
 
 class DoseRow(NamedTuple):
@@ -22,6 +23,7 @@ class DoseRow(NamedTuple):
 
     state: str | int
     amount: float
+    duration: float | None
     repeats: int
     interval: float
 
@@ -34,7 +36,9 @@ def schedule_doses(
     A sample precedes the doses in later rows, and repeats of earlier doses, as in NONMEM.
     """
     times = t[rows]
-    instant = _INSTANT * (np.abs(times).max() or 1.0)
+    instant = float(
+        max(_INSTANT * (np.ptp(times) or 1.0), _LEAST_ULPS * np.spacing(np.abs(times).max()))
+    )
     dose_times = [t[row] for row in rows.tolist() if row in given]
     latest: dict[float, float] = {}  # For a time in the table, how far it has been put off.
     sampled: set[float] = set()  # The times at which the last event so far was a sample.
@@ -46,7 +50,7 @@ def schedule_doses(
             sampled.remove(time)
         times[index] = latest.get(time, time)
         for dose in given.get(row, ()):
-            doses.append(Dose(float(times[index]), dose.state, dose.amount))
+            doses.append(Dose(float(times[index]), dose.state, dose.amount, dose.duration))
             repeated += [(time + k * dose.interval, dose) for k in range(1, dose.repeats + 1)]
         if is_sample[row]:
             sampled.add(time)
@@ -56,5 +60,5 @@ def schedule_doses(
         # The sum of the intervals may miss a sample's time by a rounding error.
         first, last = samples.searchsorted([time - instant / 2, time + instant / 2])
         after = float(samples[last - 1]) + instant if last > first else time
-        doses.append(Dose(after, dose.state, dose.amount))
+        doses.append(Dose(after, dose.state, dose.amount, dose.duration))
     return doses, times[is_sample[rows]]
