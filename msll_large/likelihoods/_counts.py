@@ -2,8 +2,8 @@
 
 The cost is the deviance, and the rows are those of Fisher scoring. A prediction may be zero, or by
 the integration's error negative, so the mean is a smooth positive part of it. A search begins with
-that rounded widely, the counts rounded alike, and Poisson's variance. Small counts are then fitted
-as by least squares, which forgives a poor start, and k does not yet take the misfit for noise.
+that rounded more widely, and the counts rounded alike, which forgives a start that predicts none.
+An estimated k is held meanwhile, lest it take the misfit for noise.
 """
 
 import math
@@ -21,7 +21,9 @@ from msll_large.problem._data import Data
 from msll_large.problem._experiment import Experiment
 
 _WIDTH = 1e-6  # of the rounding, in counts
-_FIRST_WIDTH = 0.1  # and at first, as a share of one plus the output's mean count
+# At first it is so many counts, and this share of the output's mean count. Much more would hide the
+# small counts, and so could lead from a good start to another optimum.
+_FIRST_WIDTH, _FIRST_SHARE = 0.1, 1e-3
 _FIRST_K, _K_RANGE = 10.0, (1e-3, 1e10)
 _LEAST_SCALE = 1e-11
 _SHARPENING_LENGTH = 1.0
@@ -44,7 +46,7 @@ class Counts(Likelihood):
     @property
     def _k(self) -> float:
         scale = float(self.parameters.scale[0])
-        return scale**-2 if scale and not self.parameters.smoothing else math.inf
+        return scale**-2 if scale else math.inf
 
     @property
     def keeps_proportions(self) -> bool:
@@ -59,7 +61,9 @@ class Counts(Likelihood):
 
     def _rows(self, e: int, errors: Errors, information: bool) -> Rows:
         data, k = self.data[e], self._k
-        width = np.maximum(self.parameters.smoothing * _FIRST_WIDTH * self._usual[e], _WIDTH)
+        width = (
+            _FIRST_WIDTH + _FIRST_SHARE * self._usual[e] if self.parameters.smoothing else _WIDTH
+        )
         means, slopes = _positive_part(errors.values + data.z, width)
         counts = _positive_part(data.z, width)[0]
         losses, curvatures = laws.deviance(counts, means, k), 1 / laws.variance(means, k)

@@ -132,7 +132,7 @@ def doubts(
     objective: Objective, point: Point, ending: Ending, undetermined: list[dict[str, float]]
 ) -> list[str]:
     """Reasons not to take a converged fit at face value."""
-    found = _negative_means(objective, point)
+    found = _negative_means(objective, point) + _unknown_scales(point)
     if _has_resolved_residuals(objective, point):
         found += running_totals(objective, point)
     if undetermined:
@@ -155,6 +155,23 @@ def doubts(
             "not allow for that, so the estimates and errors are not reliable: smooth the jump."
         )
     return found
+
+
+def _unknown_scales(point: Point) -> list[str]:
+    for likelihood in point.noise:
+        parts = likelihood.data.values()
+        if likelihood.description._is_of_counts or all(each.censored is None for each in parts):
+            continue
+        exact = np.concatenate(
+            [d.output if d.censored is None else d.output[d.censored == 0] for d in parts]
+        )
+        has_exact = np.bincount(exact, minlength=likelihood.outputs) > 0
+        if not all(has_exact[outputs].any() for outputs in likelihood.scale_groups):
+            return [
+                "A sigma cannot be estimated, since all of its data are censored. It was left at a "
+                "guess, on which the estimates and their errors depend: give sigma."
+            ]
+    return []
 
 
 def _negative_means(objective: Objective, point: Point) -> list[str]:

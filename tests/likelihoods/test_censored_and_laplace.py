@@ -86,6 +86,12 @@ def test_a_zero_before_the_dose_says_nothing_under_proportional_noise():
     assert_is_maximum(ms.fit(ORAL, longer, START), best, value)
 
 
+def test_limits_alone_do_not_tell_sigma():
+    sides = np.where(oral(DRUG) < 1, -1, 1)
+    with pytest.warns(ms.FitWarning, match="all of its data are censored"):
+        ms.fit(ORAL, ms.Experiment(HOURS, np.ones(len(HOURS)), t0=0, x0=DOSE, censored=sides), DRUG)
+
+
 def test_each_output_has_its_own_scale_and_its_own_limits():
     model = ms.Model(lambda t, x, p: -p[0] * x, ["a", "b"], 1)
     t, sigmas = np.linspace(0, 4, 20), np.array([0.05, 0.4])

@@ -88,6 +88,14 @@ def test_starts_whose_epidemic_is_over_at_once_or_never_begins(kind, start):
     assert_is_maximum(ms.fit(EPIDEMIC, data, start), best, value)
 
 
+def test_a_good_start_stays_at_its_optimum_where_there_are_two():
+    """A slow recovery also fits the peak, and only the small counts of the tail rule it out."""
+    for seed in range(12):
+        z = law(weekly(RATES), 6.0).rvs(random_state=seed)
+        result = ms.fit(EPIDEMIC, cases(z, ms.Noise("negative_binomial", k=6)), RATES)
+        assert result.loglik > law(weekly(RATES), 6.0).logpmf(z).sum()
+
+
 def test_a_prediction_of_exactly_zero():
     model = ms.Model(lambda t, x, p: [p[0] - p[1] * x[0]], 1, 2)
     t = np.arange(20.0)
