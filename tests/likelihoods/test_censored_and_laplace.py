@@ -67,7 +67,11 @@ def test_censored_data_reach_the_maximum(kind, layout):
 @pytest.mark.parametrize("loss", ["student", "laplace"])
 def test_censoring_with_a_robust_loss(loss):
     data, _, (best, value) = reference("lognormal", loss, True)
-    assert_is_maximum(ms.fit(ORAL, data, START), best, value)
+    result = ms.fit(ORAL, data, START)
+    # The top of a piecewise linear likelihood can be almost flat, so it is known by its height.
+    assert result.success
+    assert result.loglik == pytest.approx(value, abs=2e-4)
+    assert (np.abs(result.p - best[:3]) < 0.1 * result.stderr).all()
 
 
 @pytest.mark.parametrize("solver", ["auto", "matrix_free"])
