@@ -82,7 +82,9 @@ class Site:
         if events is None:
             return
         guards = self.guards(np.arange(self._events))
-        is_zero = np.abs(guards.values) <= FEW_ULPS * abs(self.t) * np.abs(guards.speeds)
+        # The model is called a little inside its stretch, also where that begins at 0.
+        rounding = FEW_ULPS * abs(self.t) + 2 * abs(self.t - float(self._stepper.clock["time"]))
+        is_zero = np.abs(guards.values) <= rounding * np.abs(guards.speeds)
         is_armed = is_zero & (events.directions != 0) & (is_first | (guards.speeds == 0))
         sides = np.where(
             is_armed, -events.directions, np.where(is_zero, guards.speeds, guards.values)
@@ -185,7 +187,7 @@ class Site:
                 self._velocity = None
                 resets.append(projection)
             values = self._traced_values()
-            is_outside = (values < modes.lower) | (values > modes.upper)
+            is_outside = (values <= modes.lower) | (values >= modes.upper)  # a bound may be open
             moved = np.flatnonzero(is_outside & ~_are_near(values, before))
             if not len(moved):
                 return resets
@@ -219,6 +221,8 @@ class Site:
             if events.directions[event] * direction < 0:
                 self._set_side(event, direction)
                 continue
+            if event in events.breaches:
+                raise IntegrationError.because(events.breaches[event])
             then, traced = events.then[event], self._traced_values()
             drift = then.drift(self.t, self.x, self._given, self._span)
             self.x, by_state, by_p = then.jacobians(self.t, self.x, self._given)
@@ -248,4 +252,4 @@ class Site:
 
 
 def _are_near(values: Any, before: Any) -> Any:
-    return np.abs(values - before) <= _ROUNDOFF * np.abs(before)
+    return (values == before) | (np.abs(values - before) <= _ROUNDOFF * np.abs(before))

@@ -13,7 +13,7 @@ from msll_large.integrate._kinds import state_kinds
 from msll_large.integrate._mass import Mass
 from msll_large.integrate._task import Method
 from msll_large.integrate.schemes._pencil import Structure, structure_of
-from msll_large.model._event import Event
+from msll_large.model._event import Breach, Event
 from msll_large.model._function import Function, Point
 from msll_large.model._mass_matrix import MassMatrix
 from msll_large.model._program import Program
@@ -64,6 +64,7 @@ class Events(NamedTuple):
     when: Function  # an output for each
     then: list[Function]
     directions: Array
+    breaches: dict[int, str]  # the cause of each that ends the integration
 
 
 def evaluation_cost(function: Function) -> float:
@@ -89,7 +90,8 @@ def _trace_events(events: Sequence[Event], point: Point, active: Mask) -> Events
                 f"{usage} must return all {len(point[1])} states, not {thens[-1].outputs} values"
             )
     when.form_jacobian()
-    return Events(when, thens, np.array([event.direction for event in events], float))
+    breaches = {i: event.cause for i, event in enumerate(events) if isinstance(event, Breach)}
+    return Events(when, thens, np.array([event.direction for event in events], float), breaches)
 
 
 class System:

@@ -1,7 +1,7 @@
 """An explicit event of a model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 
@@ -26,4 +26,11 @@ class Event:
             raise ValueError(f"direction must be -1, 0 or 1, not {self.direction!r}")
 
     def _wrapped(self, wrap: Callable[[Callable[..., Any]], Callable[..., Any]]) -> "Event":
-        return Event(wrap(self.when), wrap(self.then), self.direction)
+        return replace(self, when=wrap(self.when), then=wrap(self.then))
+
+
+@dataclass(frozen=True, eq=False)
+class Breach(Event):
+    """An event at which the integration fails, for the reason given."""
+
+    cause: str = ""

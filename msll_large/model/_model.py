@@ -1,6 +1,7 @@
 """The model: an ODE, its names, and what is measured."""
 
 import contextlib
+import dataclasses
 import numbers
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -135,10 +136,10 @@ class Model:
         """With functions of (t, x, p)."""
         names, size = (self.states, self.params), len(self.states)
         return [
-            Event(
-                standard_form(event.when, "when", *names, 1),
-                standard_form(event.then, "then", *names, size),
-                event.direction,
+            dataclasses.replace(
+                event,
+                when=standard_form(event.when, "when", *names, 1),
+                then=standard_form(event.then, "then", *names, size),
             )
             for event in self.events
         ]

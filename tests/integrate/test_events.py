@@ -195,6 +195,22 @@ def test_a_dose_sets_off_an_event_and_that_another():
     np.testing.assert_allclose(result.fitted, [[0, 0, 0], [0, 2, 7], [0, 2, 7]], atol=1e-6)
 
 
+@pytest.mark.parametrize("t0", [0.0, 3.0])
+def test_an_event_that_leaves_zero_at_the_start_acts_before_the_first_sample(t0):
+    event = ms.Event(lambda t, x, p: t - t0, lambda t, x, p: x + p[0], direction=1)
+    model = ms.Model(lambda t, x, p: 0 * x, 1, 1, events=[event])
+    result = ms.fit(model, ms.Experiment([t0, t0 + 1], [2.9, 3.1], x0=[1]), [1])
+    assert np.ravel(result.fitted) == pytest.approx([3, 3])
+
+
+@pytest.mark.parametrize(("rate", "first"), [(lambda k: k > 0, 1.0), (lambda k: k < 0, -1.0)])
+def test_an_event_that_lands_on_a_threshold_switches_the_rate(rate, first):
+    event = ms.Event(lambda t, x, p: t - 1, lambda t, x, p: [x[0], 0.0])
+    model = ms.Model(lambda t, x, p: [p[0] * rate(x[1]), 0.0], 2, 1, observe=0, events=[event])
+    result = ms.fit(model, ms.Experiment([2, 3], [2.9, 3.1], t0=0, x0=[0, first]), [1])
+    assert result.p == pytest.approx([3])
+
+
 @pytest.mark.parametrize("intervals", [1, 4, 8, 10])
 def test_a_timed_event_on_a_node_acts_once(intervals):
     t = np.linspace(0, 4, 41)
