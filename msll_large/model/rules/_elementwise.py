@@ -1,6 +1,7 @@
 """The ufuncs of NumPy and scipy.special in terms of the tape's operations, by their names.
 
-Each rule gets symbols, and need not mind the kind of its result.
+Each rule gets symbols, and need not mind the kind of its result. A smooth function tells extreme
+arguments by equalities, since the integrator would watch an inequality or a floor as a switch.
 """
 
 import functools
@@ -16,6 +17,9 @@ from msll_large.model._tape import ONE
 
 _MAX_MULTIPLIED_POWER = 8
 _EXPREL_SERIES_BELOW = 1e-3  # where the quotient's derivative would lose its digits
+_ROUNDER = 1.5 * 2.0**52  # near it, floats are the whole numbers
+_RESCALE = 2.0**600  # it brings any square that overflows, or underflows, back into range
+_ABSORBS_TINY = 1e-270  # what vanishes in a sum with this is near to underflow
 
 
 def _recorded(operation: int) -> Callable[..., Any]:
@@ -88,12 +92,46 @@ def _rint(x: Any) -> Any:
 
 def _logaddexp(a: Any, b: Any) -> Any:
     high = select(less(a, b), b, a)
-    return high + log1p(exp(select(less(a, b), a, b) - high))
+    total = high + log1p(exp(select(less(a, b), a, b) - high))
+    return select(equal(1.0 / high, 0.0), high, total)
+
+
+def _nearest_whole(x: Any) -> Any:
+    """With the derivative of x itself."""
+    return (x + _ROUNDER) - _ROUNDER
+
+
+def _logarithm(base: float, x: Any) -> Any:
+    """Exact at the powers of the base, where a floor may follow."""
+    rough = log(x) / math.log(base)
+    whole = _nearest_whole(rough)
+    return select(equal(base**whole, x), whole, rough)
+
+
+def _cbrt(x: Any) -> Any:
+    """One Newton step makes up for the rounding of 1 / 3."""
+    rough = sign(x) * abs(x) ** (1 / 3)
+    step = (x / (rough * rough) - rough) / 3.0
+    return rough + select(equal(step, step), step, 0.0)
+
+
+def _hypot(a: Any, b: Any) -> Any:
+    squares = a * a + b * b
+    scale = select(equal(squares + _ABSORBS_TINY, _ABSORBS_TINY), _RESCALE, 1.0)
+    scale = select(equal(squares, math.inf), 1 / _RESCALE, scale)
+    a, b = scale * a, scale * b
+    return sqrt(a * a + b * b) / scale
+
+
+def _unless_large(x: Any, inverse: Any) -> Any:
+    """An inverse hyperbolic function at x, or the log(2 x) that it tends to."""
+    return select(equal(x * x + 1.0, x * x), log(x) + math.log(2), inverse)
 
 
 def _arcsinh(x: Any) -> Any:
     side = select(less(x, 0.0), -1.0, 1.0)
-    return side * log1p(side * x + x * x / (1.0 + sqrt(1.0 + x * x)))
+    size = side * x
+    return side * _unless_large(size, log1p(size + x * x / (1.0 + sqrt(1.0 + x * x))))
 
 
 def _exprel(x: Any) -> Any:
@@ -103,7 +141,9 @@ def _exprel(x: Any) -> Any:
 
 def _gamma(x: Any) -> Any:
     is_odd = floor(x) - 2.0 * floor(0.5 * x)
-    return select(less(x, 0.0) * is_odd, -1.0, 1.0) * exp(record(op.LOG_GAMMA, x))
+    size = exp(record(op.LOG_GAMMA, x))
+    size = select(equal(x, _nearest_whole(x)), _nearest_whole(size), size)  # a factorial
+    return select(less(x, 0.0) * is_odd, -1.0, 1.0) * size
 
 
 def _truth(x: Any) -> Any:
@@ -152,15 +192,15 @@ REAL: dict[str, Callable[..., Any]] = {
     "trunc": trunc,
     "rint": _rint,
     "sqrt": sqrt,
-    "cbrt": lambda x: sign(x) * abs(x) ** (1 / 3),
-    "hypot": lambda a, b: sqrt(a * a + b * b),
+    "cbrt": _cbrt,
+    "hypot": _hypot,
     "exp": exp,
     "exp2": lambda x: 2.0**x,
     "exp10": lambda x: 10.0**x,
     "expm1": expm1,
     "log": log,
-    "log2": lambda x: log(x) / math.log(2),
-    "log10": lambda x: log(x) / math.log(10),
+    "log2": lambda x: _logarithm(2.0, x),
+    "log10": lambda x: _logarithm(10.0, x),
     "log1p": log1p,
     "logaddexp": _logaddexp,
     "sin": sin,
@@ -174,7 +214,7 @@ REAL: dict[str, Callable[..., Any]] = {
     "cosh": lambda x: 0.5 * (exp(x) + exp(-x)),
     "tanh": _recorded(op.TANH),
     "arcsinh": _arcsinh,
-    "arccosh": lambda x: log1p(x - 1.0 + sqrt(x - 1.0) * sqrt(x + 1.0)),
+    "arccosh": lambda x: _unless_large(x, log1p(x - 1.0 + sqrt(x - 1.0) * sqrt(x + 1.0))),
     "arctanh": lambda x: 0.5 * (log1p(x) - log1p(-x)),
     "deg2rad": lambda x: x * (math.pi / 180),
     "radians": lambda x: x * (math.pi / 180),
