@@ -33,11 +33,11 @@ FIXED_FILES = {
 RESERVED_IN_PETAB = ("inf", "nan", "true", "false")
 #: What a refusal's message holds, for each reason that is counted by itself.
 REASONS = {
-    "events": "SBML events",
     "delay": "'delay'",
     "fast reactions": "fast reactions",
     "algebraic rules": "SBML algebraic rules",
-    "switches that are not linear in time": "not linear in time",
+    "events in a random order": "random order",
+    "too many pending events": "pending more often",
     "submodels that cannot be flattened": "cannot be flattened",
     "a value is missing": "has no value",
 }
@@ -130,7 +130,8 @@ def simulate(folder, times, is_finite):
     if len(rows):
         values[rows, columns] = read_problem(folder, times[rows], columns).simulate().simulation
     for column in np.flatnonzero(~is_finite.all(axis=0)):
-        problem, p = read_problem(folder, [0.0], [column]), np.ones(1)
+        problem = read_problem(folder, [0.0], [column])
+        p = np.ones(len(problem.model.params))
         x0 = np.array(problem.experiments[0].x0(p))
         for row in np.flatnonzero(~is_finite[:, column]):
             values[row, column] = problem.model.observe(times[row], x0, p)[0]
@@ -173,10 +174,11 @@ def run(files, folder):
 
 
 def label(line):
-    if line["result"] != "refused":
+    """Some events can be refused only once the integration meets them."""
+    if line["result"] not in ("refused", "failed"):
         return line["result"]
-    reasons = (reason for reason, text in REASONS.items() if text in line["message"])
-    return f"refused: {next(reasons, 'another reason')}"
+    reasons = (f"refused: {why}" for why, text in REASONS.items() if text in line["message"])
+    return next(reasons, "failed" if line["result"] == "failed" else "refused: another reason")
 
 
 def main():

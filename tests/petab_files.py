@@ -80,6 +80,24 @@ class Sbml:
         rule.setMath(formula(text))
         return self
 
+    def event(
+        self, trigger, *, delay=None, priority=None, starts_true=True, persists=True, early=True,
+        **assignments,
+    ):  # fmt: skip
+        """The events are called e1, e2, ..."""
+        event = self.model.createEvent()
+        event.setId(f"e{self.model.getNumEvents()}"), event.setUseValuesFromTriggerTime(early)
+        when = event.createTrigger()
+        when.setMath(formula(trigger))
+        when.setInitialValue(starts_true), when.setPersistent(persists)
+        for text, create in (delay, event.createDelay), (priority, event.createPriority):
+            if text is not None:
+                create().setMath(formula(text))
+        for name, text in assignments.items():
+            assignment = event.createEventAssignment()
+            assignment.setVariable(name), assignment.setMath(formula(text))
+        return self
+
     def function(self, name, text):
         definition = self.model.createFunctionDefinition()
         definition.setId(name), definition.setMath(formula(text))

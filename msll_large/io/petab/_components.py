@@ -26,10 +26,23 @@ class Participation(NamedTuple):
     stoichiometry: Formula
 
 
+class EventDefinition(NamedTuple):
+    """A delay or a priority that it lacks is an empty formula."""
+
+    name: str
+    trigger: Formula
+    starts_true: bool  # what the trigger is taken to have been before the start
+    is_persistent: bool  # whether it is still executed once the trigger is false again
+    is_early: bool  # whether its values are worked out when it is triggered
+    delay: Formula
+    priority: Formula
+    assignments: dict[str, Formula]
+
+
 class Components:
     """A local parameter is a symbol too, with the id "reaction.parameter" or its alias.
 
-    A rule or initial assignment without a formula counts as absent, as level 3 version 2 says.
+    Whatever lacks its formula counts as absent, as level 3 version 2 says.
     """
 
     def __init__(self, model: Any, listed: Collection[str], aliases: Mapping[str, str]) -> None:
@@ -46,6 +59,10 @@ class Components:
             for each in model.getListOfInitialAssignments()
             if each.isSetMath()
         }
+        events = (_event(each, i + 1) for i, each in enumerate(model.getListOfEvents()))
+        self.events = [each for each in events if each.trigger and each.assignments]
+        #: The ids that events assign to.
+        self.stepped = {name: None for each in self.events for name in each.assignments}
         self.functions = {
             each.getId(): _definition(each) for each in model.getListOfFunctionDefinitions()
         }
@@ -73,7 +90,10 @@ class Components:
     def is_constant(self, name: str) -> bool:
         """Whether nothing in the model changes it."""
         reacts = bool(self.participations.get(name))
-        return not (reacts or name in self.driven or self.is_derived(name) or self.dilutes(name))
+        return not (reacts or self._is_set(name) or self.dilutes(name))
+
+    def _is_set(self, name: str) -> bool:
+        return name in self.driven or name in self.stepped or self.is_derived(name)
 
     def dilutes(self, name: str) -> bool:
         """Whether it is a concentration that follows the changing size of its compartment."""
@@ -82,7 +102,7 @@ class Components:
             return False
         if name in self.driven or self.is_derived(name):
             return False
-        return species.compartment in self.driven or self.is_derived(species.compartment)
+        return self._is_set(species.compartment)
 
     def _read_species(self, species: Any) -> Species:
         model, home = species.getModel(), species.getCompartment()
@@ -114,7 +134,7 @@ class Components:
             self.declared[name] = _value(parameter)
         self.laws[reaction.getId()] = tuple(
             term._replace(name=renamed.get(term.name, term.name)) if term.kind == "symbol" else term
-            for term in (() if law is None else _formula(law))
+            for term in _formula(law)
         )
 
     def _read_participants(self, reaction: Any) -> None:
@@ -144,7 +164,7 @@ class Components:
             for name in dict.fromkeys(term.name for term in terms if term.kind == "symbol")
             if (name in self.declared or name in self.species)
             and not (name in self.assigned or name in self.driven or name in listed)
-            and not self.participations.get(name)
+            and not (self.participations.get(name) or name in self.stepped)
             and not _is_declared_constant(model, name)
         }
 
@@ -166,7 +186,21 @@ def _refuse_recursion(functions: Mapping[str, Definition]) -> None:
 
 
 def _formula(element: Any) -> Formula:
-    return read_formula(element.getMath())
+    return () if element is None else read_formula(element.getMath())
+
+
+def _event(event: Any, number: int) -> EventDefinition:
+    trigger, assignments = event.getTrigger(), event.getListOfEventAssignments()
+    return EventDefinition(
+        event.getId() or f"event.{number}",
+        _formula(trigger),
+        trigger is None or trigger.getInitialValue(),
+        trigger is None or trigger.getPersistent(),
+        event.getUseValuesFromTriggerTime(),
+        _formula(event.getDelay()),
+        _formula(event.getPriority()),
+        {each.getVariable(): _formula(each) for each in assignments if each.isSetMath()},
+    )
 
 
 def _value(parameter: Any) -> float | None:

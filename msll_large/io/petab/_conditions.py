@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from msll_large.io.petab._components import Components
 from msll_large.io.petab._design import Course, InitialValues, Setting, reset
 from msll_large.io.petab._errors import within
+from msll_large.io.petab._events import Change
 from msll_large.io.petab._files import Files, Row, cell, entries
-from msll_large.io.petab._graph import Formulas, Graph, Node
+from msll_large.io.petab._graph import Graph, Node
 from msll_large.io.petab._sbml import Moment, System
 from msll_large.problem._inputs import SteadyState
 
@@ -33,7 +34,8 @@ class ConditionTable:
         self._values = InitialValues(graph, components, self._settings, self.targets)
         self.system = System(graph, components, self._values.override, graph.zero)
         self.now = self.system.moment(graph.time, {})
-        self._x0 = Formulas(graph, self.system.initial_state()).of_parameters
+        self.changes: list[Change] = []
+        self.inputs: list[str] = []
 
     def key(self, measurement: Row) -> _Key:
         before = cell(measurement, "preequilibrationConditionId")
@@ -46,13 +48,13 @@ class ConditionTable:
         before, condition = key
         values, row = self._values, self._row[condition]
         if before is None:
-            return Course(condition, 0.0, self._x0, values.conditions(row))
+            return Course(condition, 0.0, self.system.x0, values.conditions(row))
         resets = {}
         for name in self.system.states:
             if name in self._settings[row]:
                 value = values.node(self.system.initial, name, row)
                 resets[name] = reset(self._graph, self._components, name, value)
-        x0 = SteadyState(self._x0, values.conditions(self._row[before]), resets)
+        x0 = SteadyState(self.system.x0, values.conditions(self._row[before]), resets)
         return Course(f"{condition} after {before}", 0.0, x0, values.conditions(row))
 
 

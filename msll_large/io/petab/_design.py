@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, S
 from typing import Any, NamedTuple, Protocol
 
 from msll_large.io.petab._components import Components
+from msll_large.io.petab._events import Change
 from msll_large.io.petab._files import Row
 from msll_large.io.petab._graph import Formulas, Graph, Node
 from msll_large.io.petab._sbml import Moment, System
@@ -23,6 +24,7 @@ class Course(NamedTuple):
     x0: Callable[..., Any] | SteadyState
     conditions: Mapping[str, float | Signal]
     doses: Sequence[Dose] = ()
+    changes_on_the_way: bool = False
 
 
 class Design(Protocol):
@@ -32,6 +34,8 @@ class Design(Protocol):
     now: Moment  # along a trajectory
     targets: list[str]  # the ids that conditions set
     mentioned: set[str]  # the ids in the values that they set
+    changes: list[Change]  # those that take events
+    inputs: list[str]  # the parameters that change on the way
 
     def key(self, measurement: Row) -> Hashable:
         """The same for all measurements of one experiment."""
@@ -119,7 +123,7 @@ def reset(graph: Graph, components: Components, name: str, value: Node) -> Calla
     """The function of p to which a state is set after a pre-equilibration."""
     if components.dilutes(name):
         raise ValueError(
-            f"resetting {name!r} after a pre-equilibration is not supported, as a rule sets the "
-            "size of its compartment"
+            f"resetting {name!r} after a pre-equilibration is not supported, as the model "
+            "resizes its compartment"
         )
     return Formulas(graph, [value]).first_of_parameters

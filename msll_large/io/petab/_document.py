@@ -98,9 +98,6 @@ def _refuse_unsupported(document: Any) -> None:
     model = document.getModel()
     packages = [document.getPlugin(i).getPackageName() for i in range(document.getNumPlugins())]
     unsupported = {
-        "events": [
-            each.getId() or f"number {i + 1}" for i, each in enumerate(model.getListOfEvents())
-        ],
         "fast reactions": [each.getId() for each in model.getListOfReactions() if each.getFast()],
         "packages": [
             name
@@ -127,6 +124,12 @@ def _validate(document: Any) -> None:
     zero = libsbml.parseL3Formula("0")
     for element in (*model.getListOfRules(), *model.getListOfInitialAssignments(), *laws):
         element.setMath(zero)
+    for event in model.getListOfEvents():
+        for part in (event.getDelay(), event.getPriority(), *event.getListOfEventAssignments()):
+            if part is not None:
+                part.setMath(zero)
+        if event.isSetTrigger():
+            event.getTrigger().setMath(libsbml.parseL3Formula("true"))
     for function in model.getListOfFunctionDefinitions():
         function.setMath(libsbml.parseL3Formula("lambda(x, x)"))
     for chosen in _CHECKS:

@@ -1,4 +1,4 @@
-"""Functions that a tracer lacks, or that lose digits when written as in a textbook.
+"""The functions of MathML that NumPy lacks.
 
 Each takes numbers or a tracer's symbols, and so chooses by `np.where` and divides by `np.divide`.
 """
@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-_LARGE = 1e9  # from here on, x * x + 1 rounds to x * x
 _LARGEST_FACTORIAL = 170  # that a float holds
 
 
 def _is_moderate(x: Any) -> Any:
-    """Whether x is neither zero, infinite nor NaN."""
-    return np.where(np.absolute(x) > 0.0, np.absolute(x) < math.inf, 0.0)
+    """Whether x is neither zero nor infinite. An inequality would be watched as a switch."""
+    return np.where(x == 0.0, 0.0, np.divide(1.0, x) != 0.0)
 
 
 def logarithm(base: Any, x: Any) -> Any:
@@ -33,23 +32,6 @@ def root(degree: Any, x: Any) -> Any:
     power = np.power(rough, degree)
     correction = rough * (np.divide(sign * x, power) - 1.0) / degree
     return sign * np.where(_is_moderate(power), rough + correction, rough)
-
-
-def arcsinh(x: Any) -> Any:
-    sign = np.where(x < 0.0, -1.0, 1.0)  # unlike abs, this keeps the slope at zero
-    size = sign * x
-    small = np.minimum(size, _LARGE)
-    near = np.log1p(small + small * small / (1.0 + np.sqrt(1.0 + small * small)))
-    return sign * np.where(size < _LARGE, near, np.log(size) + math.log(2))
-
-
-def arccosh(x: Any) -> Any:
-    near = np.log1p((x - 1.0) + np.sqrt(x - 1.0) * np.sqrt(x + 1.0))
-    return np.where(x < _LARGE, near, np.log(x) + math.log(2))
-
-
-def arctanh(x: Any) -> Any:
-    return 0.5 * (np.log1p(x) - np.log1p(-x))
 
 
 def factorial(n: Any) -> Any:

@@ -7,7 +7,7 @@ Equal subexpressions are one node, and whatever involves numbers alone is folded
 import enum
 import functools
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,14 +29,12 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
         for name in (
             *("divide", "power", "where", "minimum", "maximum", "absolute", "floor", "exp", "log"),
             *("sqrt", "sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh"),
+            *("arcsinh", "arccosh", "arctanh"),
         )
     },
-    **{
-        name: getattr(_elementary, name)
-        for name in ("logarithm", "root", "arcsinh", "arccosh", "arctanh", "factorial")
-    },
+    **{name: getattr(_elementary, name) for name in ("logarithm", "root", "factorial")},
 }
-_COMPARISONS = ("less", "less_equal", "equal")
+COMPARISONS = ("less", "less_equal", "equal")
 _LEAVES = ("number", "t", "x", "p", "unknown")
 
 
@@ -46,7 +44,6 @@ class Varies(enum.IntFlag):
     NOT = 0
     WITH_TIME = 1
     WITH_STATE = 2
-    IN_STEPS = 4  # through the outcome of a comparison
 
 
 class Line(NamedTuple):
@@ -108,8 +105,6 @@ class Graph:
         if simpler is not None:
             return simpler
         varies = functools.reduce(operator.or_, (self.varies[each] for each in operands))
-        if varies and operation in _COMPARISONS:
-            varies = Varies.IN_STEPS
         return self._intern((operation, *operands), varies)
 
     def _simplify(
@@ -130,6 +125,22 @@ class Graph:
         """A binary operation over any number of operands."""
         items = list(operands)
         return functools.reduce(functools.partial(self.apply, operation), items or [empty])
+
+    def where(self, condition: Node, chosen: Node, other: Node) -> Node:
+        return self.apply("where", condition, chosen, other)
+
+    def less(self, a: Node, b: Node) -> Node:
+        return self.apply("less", a, b)
+
+    # These three take and give truths: nodes that are 0 or 1.
+    def negation(self, truth: Node) -> Node:
+        return self.apply("subtract", self.one, truth)
+
+    def all_of(self, truths: Iterable[Node]) -> Node:
+        return self.fold("multiply", truths, self.one)
+
+    def any_of(self, truths: Iterable[Node]) -> Node:
+        return self.fold("maximum", (each for each in truths if each != self.zero), self.zero)
 
     def rewrite(
         self, outputs: Sequence[Node], rule: Callable[[Node, list[Node]], Node | None]
@@ -187,6 +198,12 @@ class Graph:
                 found.add(node)
                 pending += self.operands(node)
         return sorted(found)
+
+    def depends_on(self, node: Node, leaves: Collection[Node]) -> bool:
+        return any(each in leaves for each in self.needed_by([node]))
+
+    def states_in(self, outputs: Iterable[Node]) -> set[Node]:
+        return {node for node in self.needed_by(outputs) if self.operation(node) == "x"}
 
     def parameters_in(self, outputs: Iterable[Node]) -> list[str]:
         entries = (self.nodes[node] for node in self.needed_by(outputs))

@@ -1,9 +1,12 @@
 """The experiments of PEtab version 2: periods, each of which begins with some changes.
 
-The first period's changes are initial values. Later ones last until the next change:
+The first period's changes are initial values. Later ones last until the next change. Where it can
+be done for all of them, they need no events, which is faster:
 
 - A constant becomes a choice among its values by the parameter "id.choice", which is a `Signal`.
-- A state is reset where a pre-equilibration ends, and else can only be added to, by a `Dose`.
+- A state is reset where a pre-equilibration ends, and else is added to, by a `Dose`.
+
+Otherwise, and in a model with events of its own, each later period is a `Change` (see _events).
 """
 
 import functools
@@ -16,6 +19,7 @@ from msll_large import _checks
 from msll_large.io.petab._components import Components
 from msll_large.io.petab._design import Course, InitialValues, Setting, check_targets, choose, reset
 from msll_large.io.petab._errors import within
+from msll_large.io.petab._events import Change
 from msll_large.io.petab._files import Files, Row, cell, number
 from msll_large.io.petab._graph import Formulas, Graph, Node
 from msll_large.io.petab._math import from_sympy, parse
@@ -23,6 +27,8 @@ from msll_large.io.petab._sbml import Moment, System
 from msll_large.problem._inputs import Dose, Signal, SteadyState
 
 _START = "experiment.start"  # the initial time, where experiments differ in it
+_RUNNING = "experiment.row"  # whose `Change`s are made; none's in a pre-equilibration
+_NO_ROW = -1.0
 _UNCHANGED = "model"  # the name of the experiment of measurements that name none
 
 
@@ -68,9 +74,16 @@ class ExperimentTable:
             name: {} for name in later if components.is_constant(name)
         }
         self.system = System(graph, components, self._values.override, start, self._inputs)
-        self._x0 = Formulas(graph, self.system.initial_state()).of_parameters
-        self._later = {name: self._follow(name) for name in self._periods}
+        followed = {name: each for name in self._periods if (each := self._follow(name))}
+        needs_events = bool(later and components.events) or len(followed) < len(self._periods)
+        if needs_events:
+            self._inputs = {}
+            self.system = System(graph, components, self._values.override, start, stepped=later)
+            followed = {name: _Later(self._t0(name)) for name in self._periods}
+        self._later = followed
         self.now = self.system.moment(graph.time, {n: self._input(n) for n in self._inputs})
+        self.inputs = list(map(_selector, self._inputs))
+        self.changes = [each for n in self._periods if needs_events for each in self._changes(n)]
 
     def key(self, measurement: Row) -> str | None:
         return cell(measurement, "experimentId")
@@ -84,7 +97,9 @@ class ExperimentTable:
         initial |= {_selector(name): 0.0 for name in self._inputs}
         if _START in self._graph.parameters:
             initial[_START] = self._start(key)
-        x0: Any = self._x0
+        running = {_RUNNING: float(self._row[key])} if self.changes else {}
+        initial |= dict.fromkeys(running, _NO_ROW)
+        x0: Any = self.system.x0
         if self._periods[key][0].time == -math.inf:
             x0 = SteadyState(x0, initial, later.resets)
         inputs = {
@@ -92,7 +107,13 @@ class ExperimentTable:
             for name, choices in later.choices.items()
         }
         doses = [dose for dose in later.doses if dose.time <= end]
-        return Course(key or _UNCHANGED, later.t0, x0, initial | inputs, doses)
+        goes_on = any(each.changes and each.time > later.t0 for each in self._periods[key])
+        conditions = initial | running | inputs
+        return Course(key or _UNCHANGED, later.t0, x0, conditions, doses, goes_on)
+
+    def _t0(self, experiment: str | None) -> float:
+        times = (each.time for each in self._periods[experiment] if math.isfinite(each.time))
+        return next(times, 0.0)
 
     def _start(self, experiment: str | None) -> float:
         """The time that initial values see. A pre-equilibration counts its own from 0."""
@@ -118,47 +139,58 @@ class ExperimentTable:
             settings[target] = functools.partial(_just, node) if value is None else value
         return settings
 
-    def _follow(self, experiment: str | None) -> _Later:
-        graph, periods = self._graph, self._periods[experiment]
-        later = _Later(next((each.time for each in periods if math.isfinite(each.time)), 0.0))
+    def _evaluated(
+        self, experiment: str | None, period: _Period, before: Moment
+    ) -> dict[str, Node]:
+        with within(f"the experiment {experiment!r} at time {period.time:g}"):
+            scope = functools.partial(_symbol, before)
+            return {name: from_sympy(self._graph, t, scope) for name, t in period.changes.items()}
+
+    def _changes(self, experiment: str | None) -> list[Change]:
+        graph, t0 = self._graph, self._t0(experiment)
+        periods = [each for each in self._periods[experiment][1:] if each.changes]
+        is_own = graph.apply(
+            "equal", graph.parameter(_RUNNING), graph.number(self._row[experiment])
+        )
+        changes = []
+        for rank, period in enumerate(periods, 0 if periods and periods[0].time == t0 else 1):
+            before = self.system.moment(graph.number(period.time), {})
+            values = self._evaluated(experiment, period, before)
+            changes.append(Change(is_own, rank, period.time, values))
+        return changes
+
+    def _follow(self, experiment: str | None) -> _Later | None:
+        """None if a change takes an event."""
+        graph, later = self._graph, _Later(self._t0(experiment))
         inputs: dict[str, Node] = {}
-        for time, changes in periods[1:]:
-            before = self.system.moment(graph.number(time), inputs)
-            for target, tree in changes.items():
-                with within(f"the experiment {experiment!r} at time {time:g}"):
-                    value = from_sympy(graph, tree, functools.partial(_symbol, before))
-                    if target in self._inputs:
-                        self._change_constant(later, time, target, value)
-                        inputs = inputs | {target: value}
-                    else:
-                        self._change_state(later, time, target, value)
+        for period in self._periods[experiment][1:]:
+            before = self.system.moment(graph.number(period.time), inputs)
+            for target, value in self._evaluated(experiment, period, before).items():
+                if target in self._inputs and not graph.varies[value]:
+                    numbers = self._inputs[target]
+                    choice = numbers.setdefault(value, len(numbers) + 1)
+                    later.choices.setdefault(target, {})[period.time] = choice
+                    inputs = inputs | {target: value}
+                elif not self._change_state(later, period.time, target, value):
+                    return None
         return later
 
-    def _change_constant(self, later: _Later, time: float, name: str, value: Node) -> None:
-        if self._graph.varies[value]:
-            raise ValueError(f"setting {name!r} to a function of the states is not supported")
-        numbers = self._inputs[name]
-        later.choices.setdefault(name, {})[time] = numbers.setdefault(value, len(numbers) + 1)
-
-    def _change_state(self, later: _Later, time: float, name: str, value: Node) -> None:
+    def _change_state(self, later: _Later, time: float, name: str, value: Node) -> bool:
+        """Whether a reset or a dose does it."""
         graph, components = self._graph, self._components
-        if any(
-            components.dilutes(n) and s.compartment == name for n, s in components.species.items()
-        ):
-            raise ValueError(f"resizing {name!r} is not supported, as it also has a rate rule")
+        diluted = {n: s.compartment for n, s in components.species.items() if components.dilutes(n)}
+        if name not in self.system.states or name in diluted or name in diluted.values():
+            return False
         if time == later.t0 and not graph.varies[value]:
             later.resets[name] = reset(graph, components, name, value)
-            return
+            return True
         line = graph.line(value, self.system.states[name])
-        is_dose = line is not None and line.slope == graph.one and not graph.varies[line.offset]
-        if line is None or not is_dose or components.dilutes(name):
-            raise ValueError(
-                f"resetting the state {name!r} during an experiment is not supported. It can "
-                f"only be added to, as in {name} + dose, and in a compartment of fixed size"
-            )
+        if line is None or line.slope != graph.one or graph.varies[line.offset]:
+            return False
         amount = graph.value(line.offset)
         function = Formulas(graph, [line.offset]).first_of_parameters
         later.doses.append(Dose(time, name, function if amount is None else amount))
+        return True
 
     def _input(self, name: str) -> Node:
         choices = {key: node for node, key in self._inputs[name].items()}

@@ -67,7 +67,7 @@ class PetabProblem:
         try:
             files = load(Path(yaml_path))
             self._parameters = Parameters(files)
-            translation = Translation(files, self._parameters.names, _is_compact)
+            translation = Translation(files, self._parameters, _is_compact)
         except ValueError as error:
             raise ValueError(f"{yaml_path}: {error}") from None
         except RecursionError:

@@ -1,17 +1,22 @@
 """An SBML model as an ODE: its states, their rates, and the value of every symbol.
 
 A state is the quantity that the species' id stands for in formulas: a concentration, or an
-amount if it has only substance units. Where a rule resizes the compartment, it is the amount.
+amount if it has only substance units. Where the compartment is resized, it is the amount.
 """
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
 
-from msll_large.io.petab._algebraic import solve_in_turn
-from msll_large.io.petab._components import Components
+import numpy as np
+import scipy.sparse as sp
+
+from msll_large.io.petab._algebraic import require_index_one, solve_in_turn
+from msll_large.io.petab._components import Components, EventDefinition
 from msll_large.io.petab._errors import Unavailable, within
-from msll_large.io.petab._graph import Graph, Node
+from msll_large.io.petab._graph import Formulas, Graph, Node
 from msll_large.io.petab._math import Formula, from_sbml
 
 #: The state of a model that has no ODE, as a `Model` needs one. It is no valid id.
@@ -24,6 +29,31 @@ Override = Callable[["Moment", str, Callable[[], Node]], Node]
 _Key = tuple[str, str]  # "value" or "rate", and an id
 
 
+class Rule(NamedTuple):
+    """An `EventDefinition`, with nodes for its formulas."""
+
+    name: str
+    trigger: Node
+    starts_true: bool
+    is_persistent: bool
+    is_early: bool
+    delay: Node | None
+    priority: Node | None
+    values: dict[str, Node]
+
+    def formulas(self) -> list[Node]:
+        optional = (each for each in (self.delay, self.priority) if each is not None)
+        return [self.trigger, *optional, *self.values.values()]
+
+    def mapped(self, function: Callable[[Node], Node]) -> "Rule":
+        return self._replace(
+            trigger=function(self.trigger),
+            delay=None if self.delay is None else function(self.delay),
+            priority=None if self.priority is None else function(self.priority),
+            values={name: function(value) for name, value in self.values.items()},
+        )
+
+
 class Moment:
     """The model at the start, or at time t: the node for each symbol's value, and for its rate."""
 
@@ -34,8 +64,12 @@ class Moment:
         time: Node,
         source: Source,
         given: Mapping[str, Node],
+        solves: bool = True,
     ) -> None:
-        """`given` are values that take the place of any other."""
+        """`given` are values that take the place of any other. Unless it `solves` the algebraic
+        rules, their variables come from the source too.
+        """
+        self._solves = solves
         self._graph, self._components, self._source = graph, components, source
         self.time = time
         self._given = given
@@ -118,7 +152,7 @@ class Moment:
         if name in components.laws:
             with within(f"the kinetic law of {name!r}"):
                 return self.formula(components.laws[name])
-        if name in components.solved:
+        if name in components.solved and self._solves:
             return self.solutions[name]
         return self._source(self, name)
 
@@ -128,11 +162,28 @@ class Moment:
         graph, components = self._graph, self._components
         unknowns = {name: graph.unknown(name) for name in components.solved}
         unsolved = Moment(graph, components, self.time, self._source, {**self._given, **unknowns})
+        return solve_in_turn(graph, unsolved.residuals(), unknowns)
+
+    def residuals(self) -> dict[str, Node]:
+        """Those of the algebraic rules, by their text."""
         residuals = {}
-        for text, formula in components.algebraic.items():
+        for text, formula in self._components.algebraic.items():
             with within(f"the algebraic rule 0 = {text}"):
-                residuals[text] = unsolved.formula(formula)
-        return solve_in_turn(graph, residuals, unknowns)
+                residuals[text] = self.formula(formula)
+        return residuals
+
+    def rule(self, event: EventDefinition) -> Rule:
+        with within(f"the event {event.name!r}"):
+            return Rule(
+                event.name,
+                self.formula(event.trigger),
+                event.starts_true,
+                event.is_persistent,
+                event.is_early,
+                self.formula(event.delay) if event.delay else None,
+                self.formula(event.priority) if event.priority else None,
+                {name: self.formula(formula) for name, formula in event.assignments.items()},
+            )
 
     def _state_rate(self, name: str) -> Node:
         graph, components = self._graph, self._components
@@ -156,7 +207,9 @@ class Moment:
 
 
 class System:
-    """`start` is the initial time. `inputs` are constants that experiments change on their way."""
+    """`start` is the initial time. Of the constants that experiments change on their way, `inputs`
+    stay constants, and those that are `stepped` become states.
+    """
 
     def __init__(
         self,
@@ -165,34 +218,63 @@ class System:
         override: Override,
         start: Node,
         inputs: Collection[str] = (),
+        stepped: Collection[str] = (),
     ) -> None:
         self._graph, self._components, self._override = graph, components, override
+        names = [*components.species, *components.driven, *components.stepped, *stepped]
         states = [
             name
-            for name in dict.fromkeys([*components.species, *components.driven])
+            for name in dict.fromkeys(names)
             if not components.is_derived(name) and name not in inputs
         ]
-        self.states = {name: graph.state(i) for i, name in enumerate(states or [IDLE])}
+        self.states = {name: graph.state(i) for i, name in enumerate(states)}
+        self._added: dict[str, float] = {}  # the initial values of states that are no symbols
+        self._is_implicit = False  # whether the algebraic rules are left to the integrator
         self.initial = Moment(graph, components, start, self._initial_value, {})
+        try:
+            self.moment(graph.time, {name: graph.unknown(name) for name in inputs}).solutions  # noqa: B018
+        except ValueError:
+            self._is_implicit = True
+            self.initial = Moment(graph, components, start, self._initial_value, {}, solves=False)
+            for name in components.solved:
+                self.states[name] = graph.state(len(self.states))
+        if not self.states:
+            self.add_state(IDLE, 1.0)
+
+    def add_state(self, name: str, initial: float = 0.0) -> Node:
+        """One with zero rate. The name must be no valid id."""
+        self._added[name] = initial
+        return self.states.setdefault(name, self._graph.state(len(self.states)))
 
     def moment(self, time: Node, inputs: Mapping[str, Node]) -> Moment:
         """The model along a trajectory. Constants not in `inputs` keep their initial values."""
-        return Moment(self._graph, self._components, time, self._running_value, inputs)
+        graph, components = self._graph, self._components
+        return Moment(graph, components, time, self._running_value, inputs, not self._is_implicit)
 
-    def initial_state(self) -> list[Node]:
+    @functools.cached_property
+    def x0(self) -> Callable[..., Any]:
+        """A function of p. No state may be added once it is made."""
+        return Formulas(self._graph, list(map(self._initial_state, self.states))).of_parameters
+
+    def _initial_state(self, name: str) -> Node:
         graph, initial = self._graph, self.initial
-        if IDLE in self.states:
-            return [graph.one]
-        return [
-            graph.apply("multiply", initial.value(name), self._volume(initial, name))
-            for name in self.states
-        ]
+        if name in self._added:
+            return graph.number(self._added[name])
+        if name not in self._components.solved:
+            return graph.apply("multiply", initial.value(name), self._volume(initial, name))
+        try:
+            return self._initial_in_model(initial, name)  # a guess
+        except Unavailable:
+            return graph.number(math.nan)
 
     def rates(self, now: Moment) -> list[Node]:
         """Also refuses what is invalid in the formulas that the rates do not need."""
-        components = self._components
-        now.solutions  # noqa: B018 (a rule that determines nothing must be refused too)
-        rates = [now.state_rate(name) for name in self.states]
+        components, residuals = self._components, {}
+        if self._is_implicit:
+            unknowns, rules = {n: self.states[n] for n in components.solved}, now.residuals()
+            require_index_one(self._graph, rules, unknowns)
+            residuals = dict(zip(unknowns, rules.values(), strict=True))
+        rates = [residuals[n] if n in residuals else now.state_rate(n) for n in self.states]
         for moment, names in (
             (now, [*components.assigned, *components.laws]),
             (self.initial, list(components.initialised)),
@@ -201,6 +283,50 @@ class System:
                 with contextlib.suppress(Unavailable):
                     moment.value(name)
         return rates
+
+    def mass(self) -> sp.dia_array | None:
+        if not self._is_implicit:
+            return None
+        is_algebraic = [name in self._components.solved for name in self.states]
+        return sp.diags_array(np.where(is_algebraic, 0.0, 1.0))
+
+    def flowing(self, now: Moment) -> list[Node]:
+        """The states that vary between events."""
+        return [
+            state
+            for name, state in self.states.items()
+            if name in self._components.solved or now.state_rate(name) != self._graph.zero
+        ]
+
+    def rules(self, now: Moment) -> list[Rule]:
+        return list(map(now.rule, self._components.events))
+
+    def assigned(
+        self, now: Moment, values: Mapping[str, Node], keeps_concentrations: bool = False
+    ) -> dict[Node, Node]:
+        """The states that change, and their new values, when these symbols are set at once.
+
+        Where that resizes a compartment, SBML keeps the amounts in it, and PEtab the
+        concentrations. A concentration that is set along with it counts as before the resizing.
+        """
+        graph, components = self._graph, self._components
+        changed = {
+            self.states[name]: graph.apply("multiply", value, self._volume(now, name))
+            for name, value in values.items()
+        }
+        direct = dict(changed)
+        for name, species in components.species.items():
+            if not species.is_concentration or components.is_derived(name):
+                continue
+            if components.is_constant(species.compartment) and species.compartment not in values:
+                continue
+            state, before = self.states[name], now.value(species.compartment)
+            after = graph.substitute(before, direct)
+            if after != before and keeps_concentrations == components.dilutes(name):
+                ratio = (after, before) if keeps_concentrations else (before, after)
+                scale = graph.apply("divide", *ratio)
+                changed[state] = graph.apply("multiply", direct.get(state, state), scale)
+        return changed
 
     def _volume(self, moment: Moment, name: str) -> Node:
         """The state over the value of its id."""
@@ -214,6 +340,11 @@ class System:
         return self._graph.apply("divide", self.states[name], self._volume(moment, name))
 
     def _initial_value(self, moment: Moment, name: str) -> Node:
+        if name in self._components.solved:
+            raise Unavailable(
+                f"an initial value depends on {name!r}, which is supported only where the SBML "
+                "algebraic rules can be solved in turn, each being linear in one variable"
+            )
         return self._override(moment, name, lambda: self._initial_in_model(moment, name))
 
     def _initial_in_model(self, moment: Moment, name: str) -> Node:

@@ -5,6 +5,7 @@ Laplace, linear or logarithmic), and whether they are taken at rest.
 """
 
 import collections
+import dataclasses
 import math
 import re
 from collections.abc import Hashable, Sequence
@@ -12,21 +13,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msll_large import _checks
 from msll_large._typing import Array, Indices
 from msll_large.io._results import RestatedModel
 from msll_large.io.petab._components import Components
 from msll_large.io.petab._conditions import ConditionTable
 from msll_large.io.petab._design import Course, Design
 from msll_large.io.petab._errors import within
+from msll_large.io.petab._events import START, Machine
 from msll_large.io.petab._files import Files, Row, cell, entries, number
 from msll_large.io.petab._graph import Formulas, Graph
 from msll_large.io.petab._observables import Filling, Observables
 from msll_large.io.petab._outputs import Measurement, Outputs, Series
+from msll_large.io.petab._parameters import Parameters
 from msll_large.io.petab._periods import ExperimentTable
-from msll_large.io.petab._switches import expose_switches
+from msll_large.io.petab._switches import solve_for_time
 from msll_large.problem._experiment import Experiment
 from msll_large.problem._inputs import Noise, Signal, SteadyState
+
+_LONG_AGO = -1.0  # a start before the time 0, at which a state of rest is measured
 
 
 class _Group(NamedTuple):
@@ -46,11 +50,10 @@ class Placement(NamedTuple):
 
 
 class Translation:
-    def __init__(self, files: Files, listed: Sequence[str], is_compact: bool) -> None:
-        """`listed` are the parameter table's ids, in the order that the model is to have them.
-        See `Outputs` for `is_compact`.
-        """
+    def __init__(self, files: Files, parameters: Parameters, is_compact: bool) -> None:
+        """See `Outputs` for `is_compact`."""
         self._graph = graph = Graph()
+        listed = parameters.names
         for name in listed:
             graph.parameter(name)
         components = Components(files.document.getModel(), set(listed), files.aliases)
@@ -58,9 +61,13 @@ class Translation:
         table = ConditionTable if files.version == 1 else ExperimentTable
         self._design: Design = table(graph, components, files, rows)
         design = self._design
-        #: `timing` are the parameters that say when a piecewise in time switches.
-        rates, self.timing = expose_switches(graph, design.system.rates(design.now))
-        self._is_autonomous = graph.time not in graph.needed_by(rates)
+        system, machine = design.system, None
+        if components.events or design.changes:
+            machine = Machine(graph, system, design.now, design.changes, parameters.estimated)
+        rates = solve_for_time(graph, system.rates(design.now), design.inputs)
+        self._is_autonomous = graph.time not in graph.needed_by(rates) and (
+            machine is None or machine.is_autonomous
+        )
         ids = {*components.declared, *components.species, *components.laws}
         self._observables = Observables(graph, design, files, {*ids, *listed, *design.targets})
 
@@ -78,10 +85,12 @@ class Translation:
         self._sigma = Formulas(graph, [each.sigma for each in outputs.examples])
         self.model = RestatedModel(
             Formulas(graph, rates),
-            list(design.system.states),
+            list(system.states),
             list(graph.parameters),
             observe=Formulas(graph, [each.value for each in outputs.examples]),
             outputs=outputs.names,
+            mass=system.mass(),
+            events=() if machine is None else machine.events,
         )
         built = [self._experiment(*pair) for pair in zip(groups, outputs.series, strict=True)]
         self.experiments = [experiment for experiment, _ in built]
@@ -107,34 +116,42 @@ class Translation:
     def _course(self, group: _Group, measurements: list[Measurement]) -> Course:
         end = math.inf if group.at_rest else max(each.time for each in measurements)
         course = self._design.course(group.key, end)
-        signals = [name for name, value in course.conditions.items() if isinstance(value, Signal)]
-        with within(f"the experiment {course.name!r}"):
-            if moved := [name.partition(".")[0] for name in signals if name in self.timing]:
-                raise ValueError(
-                    f"changing {_checks.listed(moved)} on the way is not supported, as it sets "
-                    "the time at which a piecewise switches"
-                )
-            if group.at_rest:
-                return self._at_rest(course, changes=bool(signals or course.doses))
+        if group.at_rest:
+            with within(f"the experiment {course.name!r}"):
+                return self._with_start(self._at_rest(course), _LONG_AGO)
         first = min(measurements, key=lambda each: each.time)
         if first.time < course.t0:
             raise ValueError(
                 f"in row {first.row + 1} of the measurement table: the time is {first.time}, but "
                 f"its simulation starts at {course.t0:g}"
             )
-        return course
+        return self._with_start(course, course.t0)
 
-    def _at_rest(self, course: Course, changes: bool) -> Course:
+    def _at_rest(self, course: Course) -> Course:
         """The course that starts where this one comes to rest."""
-        if changes:
+        if course.changes_on_the_way or course.doses:
             raise ValueError("a measurement at inf is not supported after changes on the way")
         if course.t0 != 0 and not self._is_autonomous:
             raise ValueError(
-                "a measurement at inf is not supported where the rates depend on time, and the "
+                "a measurement at inf is not supported where the model depends on time, and the "
                 "experiment does not start at 0"
             )
         held = {n: value for n, value in course.conditions.items() if not isinstance(value, Signal)}
         return Course(f"{course.name}, at rest", 0.0, SteadyState(course.x0, held), held)
+
+    def _with_start(self, course: Course, start: float) -> Course:
+        """With the time at which triggers are first looked at. A way to rest starts at 0."""
+        if START not in self._graph.parameters:
+            return course
+
+        def from_zero(x0: Any) -> Any:
+            if not isinstance(x0, SteadyState):
+                return x0
+            conditions = {**x0.conditions, START: 0.0}
+            return dataclasses.replace(x0, start=from_zero(x0.start), conditions=conditions)
+
+        conditions = {**course.conditions, START: start}
+        return course._replace(x0=from_zero(course.x0), conditions=conditions)
 
     def _experiment(self, group: _Group, series: Series) -> tuple[Experiment, Placement]:
         measurements, outputs = series.measurements, self._outputs

@@ -80,12 +80,6 @@ def test_a_value_outside_the_domain_is_an_error(read, text):
 
 
 @given(st.floats(allow_nan=False, allow_infinity=False, allow_subnormal=False))
-def test_any_argument(x):
-    pairs = [(_elementary.arcsinh, math.asinh, x), (lambda x: _elementary.root(3, x), np.cbrt, x)]
-    if abs(x) >= 1:
-        pairs.append((_elementary.arccosh, math.acosh, abs(x)))
-    else:
-        pairs.append((_elementary.arctanh, math.atanh, x))
-    for ours, reference, argument in pairs:
-        with np.errstate(all="ignore"):
-            assert ours(argument) == pytest.approx(reference(argument), rel=1e-13, abs=0)
+def test_any_root(x):
+    with np.errstate(all="ignore"):
+        assert _elementary.root(3, x) == pytest.approx(np.cbrt(x), rel=1e-13, abs=0)

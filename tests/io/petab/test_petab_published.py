@@ -35,6 +35,7 @@ MORE = [
     "Borghans_BiophysChem1997",
     "Brannmark_JBC2010",
     "Giordano_Nature2020",
+    "Liu_IFACPapersOnLine2025",
     "Okuonghae_ChaosSolitonsFractals2020",
     "Oliveira_NatCommun2021",
     "Perelson_Science1996",
@@ -45,16 +46,8 @@ MORE = [
     "Weber_BMC2015",
     "Zhao_QuantBiol2020",
 ]
-REFUSED_IN_VERSION_2 = {
-    "0016": "events",
-    "0022": "resetting the state 'a'",
-    "0023": "events",
-    "0030": "events",
-}
 CASES = [("test_suite", f"{number:04}") for number in range(1, 21)] + [
-    ("test_suite_v2", f"{number:04}")
-    for number in range(1, 33)
-    if number != 19 and f"{number:04}" not in REFUSED_IN_VERSION_2
+    ("test_suite_v2", f"{number:04}") for number in range(1, 33) if number != 19
 ]
 
 
@@ -77,22 +70,10 @@ def test_suite(data_dir, suite, case):
     )
 
 
-@pytest.mark.parametrize(("case", "reason"), REFUSED_IN_VERSION_2.items())
-def test_refused_cases_of_version_2(data_dir, case, reason):
-    with pytest.raises(ValueError, match=reason):
-        ms.read_petab(data_dir / "petab" / "test_suite_v2" / case / f"_{case}.yaml")
-
-
 @pytest.mark.parametrize("name", MORE)
 def test_nominal_likelihood_in_the_rest_of_the_collection(data_dir, benchmark, name):
     references = json.loads((data_dir / "petab" / "reference_collection.json").read_text())
     assert benchmark(name).loglik() == pytest.approx(references[name]["llh"], rel=1e-6)
-
-
-@pytest.mark.parametrize("name", ["Liu_IFACPapersOnLine2025", "Smith_BMCSystBiol2013"])
-def test_problems_with_events_are_refused(benchmark, name):
-    with pytest.raises(ValueError, match="SBML events are not supported"):
-        benchmark(name)
 
 
 @pytest.mark.parametrize("name", LOGLIKS)

@@ -232,42 +232,54 @@ def test_a_pulse_made_of_kinks_is_not_stepped_over(read, pulse):
     assert problem.simulate()["simulation"][0] == pytest.approx(2.5, rel=1e-6)
 
 
-def test_the_time_of_a_kink_is_estimated_but_not_that_of_a_jump(read):
-    ramp = read(Sbml("-cell * max(0, time - k)"), measurements=[MEASUREMENTS, "y c 2 2.5"])
-    assert ramp.fit().params["k"] == pytest.approx(1, rel=1e-4)
-    with pytest.raises(ValueError, match="time at which a piecewise switches"):
-        read(Sbml("(time - k) / abs(time - k)")).gradient()
+@pytest.mark.parametrize(
+    ("rate", "total", "slope"),
+    [
+        ("max(0, time - k)", 0.5 * 39.5**2, -39.5),
+        ("piecewise(0, time < k, 1)", 39.5, -1),
+        ("piecewise(0, 2 * k - 2 * time > 0, 1)", 39.5, -1),
+        ("(time - k) / abs(time - k)", 39, -2),
+        ("piecewise(1, rem(time, 24) < k, 0)", 1, 2),
+        ("piecewise(1, sin(time) > k, 0)", 40 - 49 * math.pi / 6, -26 / math.sqrt(3)),
+        ("floor(time / 15)", 35, 0),
+        ("max(0, k^2 - (time - 30)^2)", 1 / 6, 1),
+        ("piecewise(1, A < 2 + k, 2)", 79.5, -1),
+    ],
+)
+def test_switches_in_the_rates(read, rate, total, slope):
+    problem = read(
+        Sbml(f"-cell * ({rate})"),
+        observables=[OBSERVABLES, "y A 1"],
+        measurements=[MEASUREMENTS, f"y c 40 {total + 3!r}"],
+    )
+    assert problem.simulate()["simulation"][0] == pytest.approx(2 + total, rel=1e-6)
+    assert problem.gradient() == pytest.approx([slope], rel=1e-4)
 
 
-def test_an_estimated_switching_time_is_simulated_but_not_fitted(read):
+def test_a_switching_time_is_estimated(read):
     problem = read(
         Sbml("piecewise(cell * k * A, time > on, 0)").parameter("on", 1.0),
-        parameters=[PARAMETERS, "on lin 0 9 1 1", "k lin 0 9 0.5 1"],
+        parameters=[PARAMETERS, "on lin 0 9 0.2 1", "k lin 0 9 0.5 1"],
+        measurements=[MEASUREMENTS, "y c 1 1.6", "y c 2 0.8"],
     )
-    assert problem.simulate({"on": 1.5})["simulation"][2] == pytest.approx(2 * math.exp(-0.25))
-    for call in problem.fit, problem.gradient:
-        with pytest.raises(ValueError, match=r"time at which a piecewise switches.*on sets one"):
-            call()
-    assert problem.fit(fixed=["on"]).params["k"] == pytest.approx(math.log(2 / 0.8), rel=1e-3)
+    assert problem.fit().p == pytest.approx([1 - math.log2(1.25), math.log(2)], rel=1e-3)
 
 
-def test_a_switch_on_a_state_warns(read):
-    with pytest.warns(UserWarning, match="switch on a state"):
-        read(Sbml("piecewise(cell * k * A, A > 0, 0)"))
-
-
-def test_a_kink_at_an_unknown_time_warns(read):
-    with pytest.warns(UserWarning, match="not linear in time"):
-        read(Sbml("max(0, 1 - (time - 50)^2)"))
-
-
-def with_event():
-    sbml = Sbml()
-    event = sbml.model.createEvent()
-    event.setId("refill"), event.setUseValuesFromTriggerTime(True)
-    trigger = event.createTrigger()
-    trigger.setMath(formula("A < 1")), trigger.setPersistent(True), trigger.setInitialValue(True)
-    return sbml
+@pytest.mark.parametrize(
+    ("rules", "exact", "by_a"),
+    [
+        (["u^2 - A"], np.sqrt(DECAY), 0.5 / np.sqrt(DECAY)),
+        (["u + v - A", "u - 3 * v"], 0.75 * DECAY, 0.75),
+        (["exp(u) - A - v", "v - 1"], np.log(1 + DECAY), 1 / (1 + DECAY)),
+    ],
+)
+def test_other_algebraic_rules_make_a_dae(read, rules, exact, by_a):
+    sbml = with_algebraic_rules(*rules)
+    sbml.model.getParameter("u").setValue(1.0)
+    problem = read(sbml, observables=[OBSERVABLES, "y u 0.1"])
+    assert problem.simulate()["simulation"].to_numpy() == pytest.approx(exact, rel=1e-6)
+    slopes = -by_a * TIMES * DECAY
+    assert problem.gradient() == pytest.approx([([2.1, 1.1, 0.8] - exact) @ slopes / 0.01], 1e-5)
 
 
 def with_algebraic_rules(*texts):
@@ -301,20 +313,16 @@ def with_package():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (with_event, "events are not supported: refill"),
         (with_fast_reaction, "fast reactions are not supported: decay"),
         (with_package, "packages are not supported: qual"),
         (lambda: Sbml().rule("AlgebraicRule", "", "A - 1"), "algebraic rules .*: 0 = A - 1"),
-        (lambda: with_algebraic_rules("u^2 - A"), r"algebraic rules .*: 0 = u\^2 - A"),
-        (lambda: with_algebraic_rules("u + v - A"), "algebraic rules"),
-        (lambda: with_algebraic_rules("u + v - A", "u - v"), "algebraic rules"),
+        (lambda: with_algebraic_rules("u + v - A"), "too few to determine u, v"),
+        (lambda: with_algebraic_rules("u^2 - 4").rule("InitialAssignment", "A", "u"), "on 'u'"),
         (lambda: with_algebraic_rules("u - A", "u - 1"), "algebraic rules .*: 0 = u - 1"),
         (lambda: Sbml("delay(A, 1)"), "kinetic law of 'decay': the function 'delay'"),
         (lambda: Sbml("rateOf(A)"), "terms of itself"),
         (lambda: Sbml("rateOf(q)").parameter("q").rule("AssignmentRule", "q", "1"), "not valid"),
         (lambda: Sbml("rateOf(q)"), "'q' is neither"),
-        (lambda: Sbml("piecewise(1, sin(time) > 0, 0)"), "not linear in time"),
-        (lambda: Sbml("floor(time)"), "floor"),
         (lambda: Sbml("q * A"), "'q' is neither in the model nor in the parameter table"),
         (lambda: Sbml("q * A").parameter("q"), "'q' has no value"),
         (lambda: Sbml("f(A)"), "no function 'f'"),

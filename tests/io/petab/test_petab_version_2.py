@@ -192,9 +192,6 @@ def later(*changes):
 @pytest.mark.parametrize(
     ("tables", "message"),
     [
-        (later("A 1"), "resetting the state 'A'"),
-        (later("A 2*A"), "resetting the state 'A'"),
-        (later("gain A"), "'gain' to a function of the states"),
         (later("gian 1"), "'gian' is neither"),
         (later("k 1"), "'k' is in both"),
         (later("decay 1"), "'decay' is set by a table, and also"),
@@ -223,7 +220,49 @@ def test_refusals_in_version_2(read, tables, message):
         read(with_gain(), **tables)
 
 
-def test_a_switching_time_cannot_change_on_the_way(read):
-    sbml = Sbml("piecewise(k, time > on, 0)").parameter("on", 9.0)
-    with pytest.raises(ValueError, match="changing on on the way"):
-        read(sbml, **later("on 1.5"))
+@pytest.mark.parametrize(
+    ("changes", "after", "rate"),
+    [
+        (["A 1"], lambda a: 1, lambda a: 1),
+        (["A 2*A"], lambda a: 2 * a, lambda a: 1),
+        (["gain A"], lambda a: a, lambda a: a),
+        (["A gain+2", "gain A"], lambda a: 3, lambda a: a),
+    ],
+)
+def test_changes_that_take_an_event(read, changes, after, rate):
+    def exact(k):
+        a = 2 * math.exp(-k)
+        return np.array([2, after(a), after(a) * math.exp(-k * rate(a))])
+
+    problem = read(with_gain(), **later(*changes))
+    assert simulated(problem) == exact(0.5)
+    slopes = (exact(0.5 + 1e-6) - exact(0.5 - 1e-6)) / 2e-6
+    errors = [2.1, 1.1, 0.8] - exact(0.5)
+    assert problem.gradient() == pytest.approx([errors @ slopes / 0.01], rel=1e-5)
+
+
+def test_each_experiment_takes_its_own_changes_after_a_preequilibration(read):
+    """A rests at 2 supply."""
+    problem = read(
+        Sbml("cell * (k * A - supply)").parameter("supply", 1.0),
+        conditions=[CONDITIONS_2, "triple A 3*A", "off supply 0", "one A 1"],
+        experiments=[
+            *(EXPERIMENTS_2, "e -inf -", "e 5 triple", "e 5 off", "e 7 one", "e 9 triple"),
+            *("f 0 off", "f 2 triple", "g -inf -", "g 3 triple"),
+        ],
+        measurements=[
+            *(MEASUREMENTS_2, *at(5, 6, 7, 9), *at(2, 9, experiment="f")),
+            *at(3, "inf", experiment="g"),
+        ],
+    )
+    assert simulated(problem) == [*([6, 6, 1, 3, 6, 6] * np.exp([0, -0.5, 0, -1, -1, -4.5])), 6, 2]
+
+
+def test_a_switching_time_changes_on_the_way(read):
+    sbml = Sbml("piecewise(cell * k, time > on, 0)").parameter("on", 9.0)
+    assert simulated(read(sbml, **later("on 1.5"))) == [2, 2, 1.75]
+
+
+def test_a_growing_compartment_keeps_its_concentrations_when_it_is_set(read):
+    problem = read(Sbml("0").rule("RateRule", "cell", "3"), **later("cell 12"))
+    assert simulated(problem) == [2, 1, 0.8]

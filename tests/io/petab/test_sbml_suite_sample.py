@@ -16,6 +16,12 @@ SUPPORTED = [
     "comp:TimeConversionFactor",
     "ConversionFactors",
     "CSymbolRateOf",
+    "EventIsNotPersistent",
+    "EventNoDelay",
+    "EventPriority",
+    "EventT0Firing",
+    "EventUsesAssignmentTimeValues",
+    "EventWithDelay",
     "FunctionDefinition",
     "L3v2MathML",
     "LocalParameters",
@@ -23,9 +29,12 @@ SUPPORTED = [
     "NonConstantCompartment",
     "UncommonMathML",
 ]
-REFUSED = {"EventNoDelay": "events", "CSymbolDelay": "delay", "FastReaction": "fast reactions"}
+REFUSED = {
+    "CSymbolDelay": "delay",
+    "FastReaction": "fast reactions",
+}
 # The archive lacks the files that external model definitions name.
-NOT_RUN = {*REFUSED, "EventWithDelay", "comp:ExternalModelDefinition"}
+NOT_RUN = {*REFUSED, "RandomEventExecution", "comp:ExternalModelDefinition"}
 
 
 @pytest.fixture(scope="module")
