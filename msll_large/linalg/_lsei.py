@@ -30,7 +30,7 @@ class LseiResult:
     x
         The minimiser.
     residual_norm
-        |Ax - b|.
+        `|Ax - b|`.
     equality_multipliers, inequality_multipliers
         lam and mu >= 0, one for each row of C and of G, with A'(Ax - b) = C'lam + G'mu.
         A redundant row gets 0.
@@ -60,7 +60,7 @@ def lsei(
     G: ArrayLike | None = None,
     h: ArrayLike | None = None,
 ) -> LseiResult:
-    """Minimise |Ax - b| subject to Cx = d and Gx >= h.
+    """Minimise `|Ax - b|` subject to Cx = d and Gx >= h.
 
     Equalities are removed by orthogonal elimination and inequalities by an active-set method.
     Any matrix may be rank deficient or have no rows; a sparse one is made dense. A row of G with

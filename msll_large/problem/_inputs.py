@@ -106,10 +106,10 @@ class Noise:
         A covariance matrix between the outputs, or "estimate". It takes the place of `sigma`.
     correlation_time
         A number tau, or "estimate": an output's errors at times s and t have the correlation
-        exp(-|t - s| / tau). That is AR(1), on uneven times.
+        exp(-abs(t - s) / tau). That is AR(1), on uneven times.
     loss
         "squared"; or, against outliers, "huber", "student" (t with 4 degrees of freedom) or
-        "laplace" (the density exp(-|error| / sigma) / (2 sigma)).
+        "laplace" (the density exp(-abs(error) / sigma) / (2 sigma)).
     k
         A negative binomial count with the mean m has the variance m + m^2 / k. None estimates k.
     """
