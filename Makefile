@@ -11,9 +11,10 @@ EXTRAS_lint = [lint,all]
 EXTRAS_bench = [bench]
 EXTRAS_compare = [peers,petab]
 EXTRAS_paper = [plot]
+EXTRAS_docs = [docs]
 PINS_oldest = $(or $(shell $(PYTHON) .ci/oldest_versions.py),$(error cannot pin the oldest versions))
 
-.PHONY: demo test test-oldest lint bench compare paper robustness accuracy chaos clean
+.PHONY: demo test test-oldest lint docs pictures bench compare paper robustness accuracy chaos clean
 .PRECIOUS: $(VENV)-%/ready
 
 demo: $(VENV)-demo/ready
@@ -34,6 +35,17 @@ lint: $(VENV)-lint/ready
 	$(<D)/bin/ruff format --check .
 	$(<D)/bin/mypy
 	$(<D)/bin/lint-imports --no-cache
+
+docs: $(VENV)-docs/ready
+	rm -rf build/site
+	$(<D)/bin/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs \
+		--doctree-dir build/doctrees $(ARGS) . build/site
+
+# Each script saves its picture in the working directory.
+pictures: $(VENV)-test/ready
+	cd docs/images && for script in ../../examples/gallery/*.py; do \
+		$(abspath $(<D))/bin/python $$script || exit; \
+	done
 
 bench: $(VENV)-bench/ready
 	$(<D)/bin/python -m benchmarks.warm_up

@@ -1,8 +1,14 @@
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 from msll_large.cli import main
 from msll_large.examples import lynx_hare, neural_mass, reaction_diffusion
+
+GALLERY = Path(__file__).resolve().parents[1] / "examples/gallery"
 
 
 def assert_recovers(result, truth, precision):
@@ -31,3 +37,49 @@ def test_the_demo_prints_both_summaries_and_its_progress(capsys):
     out, err = capsys.readouterr()
     assert out.count("Converged") == 2 and "200 states" in out and "backend krylov" in out
     assert "fit 1 " in err
+
+
+@pytest.fixture
+def run_script(tmp_path, monkeypatch):
+    """Returns the variables that a script of the gallery leaves."""
+
+    def run(name):
+        variables = runpy.run_path(str(GALLERY / f"{name}.py"))
+        assert (tmp_path / f"{name}.png").exists()
+        return variables
+
+    monkeypatch.chdir(tmp_path)
+    pyplot.switch_backend("agg")
+    yield run
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    ("name", "scheme", "precision"),
+    [
+        ("epidemic", "lldp45", 0.2),
+        ("drug", "lldp45", 0.15),
+        ("flame", "etdrk4", 0.01),
+        ("plate", "radau", 0.03),
+        ("network", "lldp45", 0.001),
+    ],
+)
+def test_the_gallery_recovers_its_parameters(run_script, name, scheme, precision):
+    variables = run_script(name)
+    result, truth = variables["result"], np.array(list(variables["TRUTH"].values()))
+    assert result.success and not result.warnings and result.scheme == scheme
+    assert (np.abs(result.p - truth) < 3 * result.stderr).all()
+    assert (result.stderr < precision * truth).all()
+
+
+def test_the_sampled_posterior_is_that_of_the_closed_form(run_script):
+    variables = run_script("posterior")
+    axes = np.linspace(variables["LOWER"], variables["UPPER"], 600).T
+    rate, capacity = axes[0][:, None, None], axes[1][:, None]
+    curves = capacity / (1 + (capacity / 0.5 - 1) * np.exp(-rate * variables["t"]))
+    density = np.exp(-0.5 * (((curves - variables["z"]) / 0.25) ** 2).sum(axis=-1))
+    for j, (values, draws) in enumerate(zip(axes, variables["draws"].T, strict=True)):
+        shares = density.sum(axis=1 - j) / density.sum()
+        levels = [0.1, 0.5, 0.9]
+        reached = np.interp(np.quantile(draws, levels), values, shares.cumsum() - shares / 2)
+        np.testing.assert_allclose(reached, levels, atol=0.06)  # some 200 independent draws
