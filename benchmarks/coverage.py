@@ -107,7 +107,7 @@ def direct_maximum(loglik: Callable, start: list[float]) -> tuple[np.ndarray, fl
     return np.exp(logs), -found.fun
 
 
-def report(name: str, seeds: int, compared: int) -> None:
+def report(name: str, seeds: int, compared: int, intervals: int | str) -> None:
     case = CASES[name]
     plain = ms.Model(sir, 3, 2, observe=2) if case.is_epidemic else ms.Model(oral, 2, 3, observe=1)
     model = case.model or plain
@@ -116,7 +116,7 @@ def report(name: str, seeds: int, compared: int) -> None:
     for seed in range(seeds):
         data, loglik = case.record(seed)
         started = time.process_time()
-        result = ms.fit(model, data, 1.25 * truth, threads=1)
+        result = ms.fit(model, data, 1.25 * truth, intervals=intervals, threads=1)
         seconds.append(time.process_time() - started)
         lower, upper = result.confint().T
         covered.append((lower < truth) & (truth < upper))
@@ -134,7 +134,7 @@ def report(name: str, seeds: int, compared: int) -> None:
     )
 
 
-def large(noise: str, **options) -> None:
+def large(noise: str) -> None:
     """Those who have had their onset are infectious or recovered, so their sum is the total."""
     w, patches = metapopulation(), 40
 
@@ -151,7 +151,7 @@ def large(noise: str, **options) -> None:
     data = ms.Experiment(days[1:], z, t0=0, x0=w.x0_true, noise=noise, increments=True)
     model = ms.Model(w.rhs, len(w.x0_true), w.extra["names"], observe=onsets)
     started = time.process_time()
-    result = ms.fit(model, data, w.p_start, threads=1, **options)
+    result = ms.fit(model, data, w.p_start, threads=1)
     print(
         f"{noise}: {result.status} in {result.iterations} iterations and "
         f"{time.process_time() - started:.1f} s by {result.solver}; errors in standard errors "
@@ -166,6 +166,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--seeds", type=int, default=300)
     parser.add_argument("--compared", type=int, default=10, help="records that SciPy fits too")
+    parser.add_argument("--intervals", type=int, help="by default, as `fit` chooses")
     parser.add_argument("--large", action="store_true")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -177,7 +178,7 @@ def main() -> None:
         "| Noise | Coverage | Shift, in s.e. | Difference in loglik | Failed | Warned | Seconds |"
     )
     for name in args.cases:
-        report(name, args.seeds, args.compared)
+        report(name, args.seeds, args.compared, args.intervals or "auto")
 
 
 if __name__ == "__main__":
