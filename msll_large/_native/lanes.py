@@ -25,20 +25,25 @@ from msll_large._typing import Array
 LANES = 8
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INT = ir.IntType(32)
+_CACHE_LINE = 64  # bytes
 
 
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+class VectorType(types.Type):
+    """So many floats of one precision, with arithmetic among themselves and with numbers."""
+
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(name=f"Vector({dtype}, {count})")
 
 
-LANES_TYPE = _LanesType()
+LANES_TYPE = VectorType(types.float64, LANES)
 
 
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, VECTOR)
+        element = manager.lookup(numba_type.dtype).get_value_type()
+        super().__init__(manager, numba_type, ir.VectorType(element, numba_type.count))
 
 
 def padded(count: int) -> int:
@@ -46,11 +51,11 @@ def padded(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
-def aligned_zeros(*shape: int) -> Array:
+def aligned_zeros(*shape: int, dtype: Any = float) -> Array:
     """Zeros that start on a cache line. Pages that are never touched cost no memory."""
     size = math.prod(shape)
-    raw = np.zeros(size + LANES)
-    skip = -(ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) // 8) % LANES
+    raw = np.zeros(size + _CACHE_LINE, dtype)
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % _CACHE_LINE // raw.itemsize
     return raw[skip : skip + size].reshape(shape)
 
 
@@ -73,12 +78,13 @@ def from_block(block: Array) -> Array:
     return block.transpose(1, 0, 2).reshape(block.shape[1], -1)
 
 
-def _spread(context: Any, builder: Any, value: Any, value_type: Any) -> Any:
-    if value_type == LANES_TYPE:
+def spread(context: Any, builder: Any, value: Any, value_type: Any, kind: Any = LANES_TYPE) -> Any:
+    """Emit a vector of this `kind` that holds the value, unless that is one already."""
+    if value_type == kind:
         return value
-    scalar = context.cast(builder, value, value_type, types.float64)
-    first = builder.insert_element(ir.Constant(VECTOR, None), scalar, _INT(0))
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INT, LANES), None))
+    scalar = context.cast(builder, value, value_type, kind.dtype)
+    first = builder.insert_element(context.get_value_type(kind)(None), scalar, _INT(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT, kind.count)(None))
 
 
 def row_pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -104,7 +110,7 @@ def load(typing_context: Any, array: Any, row: Any) -> Any:
 @intrinsic
 def store(typing_context: Any, array: Any, row: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        item = _spread(context, builder, args[2], value) if array.ndim > 1 else args[2]
+        item = spread(context, builder, args[2], value) if array.ndim > 1 else args[2]
         builder.store(item, row_pointer(context, builder, signature, args), align=8)
 
     return types.none(array, row, value), generate
@@ -115,7 +121,7 @@ def filled(typing_context: Any, like: Any, value: Any) -> Any:
     """`value` in every lane of a row of the array `like`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _spread(context, builder, args[1], value) if like.ndim > 1 else args[1]
+        return spread(context, builder, args[1], value) if like.ndim > 1 else args[1]
 
     return _element(like)(like, value), generate
 
@@ -154,6 +160,38 @@ def root(typing_context: Any, row: Any) -> Any:
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
     return row(row), generate
+
+
+@intrinsic
+def magnitude(typing_context: Any, row: Any) -> Any:
+    """The absolute value of each lane, of any vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        size = f"v{row.count}f{row.dtype.bitwidth}" if isinstance(row, VectorType) else "f64"
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fabs.{size}")
+        return builder.call(function, args)
+
+    return row(row), generate
+
+
+@intrinsic
+def larger(typing_context: Any, first: Any, second: Any) -> Any:
+    """Lane by lane, of any vectors; the first where either is NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", args[1], args[0]), args[1], args[0])
+
+    return first(first, first), generate
+
+
+@intrinsic
+def has_nan(typing_context: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        flags = builder.bitcast(builder.fcmp_unordered("uno", args[0], args[0]), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", flags, flags.type(0))
+
+    return types.boolean(LANES_TYPE), generate
 
 
 @intrinsic
@@ -199,18 +237,22 @@ def part_of(parts: int) -> Any:
 
 def _define_arithmetic(instruction: str, *operators: Any) -> None:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        a, b = (_spread(context, builder, *pair) for pair in zip(args, signature.args, strict=True))
+        a, b = (
+            spread(context, builder, value, kind, signature.return_type)
+            for value, kind in zip(args, signature.args, strict=True)
+        )
         return getattr(builder, instruction)(a, b, flags=("contract",))
 
     def typer(left: Any, right: Any) -> Any:
-        return LANES_TYPE if LANES_TYPE in (left, right) else None
+        kinds = {kind for kind in (left, right) if isinstance(kind, VectorType)}
+        return kinds.pop() if len(kinds) == 1 else None
 
     for each in operators:
         type_callable(each)(lambda context: typer)
         for pair in (
-            (LANES_TYPE, LANES_TYPE),
-            (LANES_TYPE, types.Number),
-            (types.Number, LANES_TYPE),
+            (VectorType, VectorType),
+            (VectorType, types.Number),
+            (types.Number, VectorType),
         ):
             lower_builtin(each, *pair)(generate)
 

@@ -5,20 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from msll_large._native.callback import address_of, call, count_work
-from msll_large._native.jit import inlined, kernel, subroutine
+from msll_large._native.jit import deferred, inlined, kernel, subroutine
 from msll_large._native.lanes import LANES, filled, largest, load, store
 from msll_large._typing import Array, Indices
 from msll_large.expm._arnoldi import MAX_SUBSTEPS, SHIFT, Arnoldi, arnoldi
-from msll_large.expm._matrix import Matrix, spectral_bounds
+from msll_large.expm._bounds import spectral_bounds
+from msll_large.expm._chebyshev import chebyshev
+from msll_large.expm._columnwise import chebyshev_by_columns
+from msll_large.expm._matrix import Matrix
 from msll_large.expm._resolvent import Factor, factorize
 from msll_large.expm._series import (
     MAX_CHEBYSHEV_DEGREE,
     TAYLOR_REACH,
     Series,
-    chebyshev,
     chebyshev_length,
     taylor,
 )
+from msll_large.expm._strips import map_spectrum, take_values
 from msll_large.expm._terms import (
     INVERSE_FACTORIAL,
     MAX_OUTPUTS,
@@ -52,6 +55,7 @@ _DENSE_WORK = 10  # times n^3: the squarings of a step's top rows, in lanes
 class Action(NamedTuple):
     backend: int
     matrix: Matrix
+    strips: int  # 0, or the address of the same matrix in that form
     series: Series
     arnoldi: Arnoldi
     factor: Factor
@@ -73,8 +77,12 @@ def allow_interrupt(action: Action, work: int) -> None:
 def measure(action: Action, h: float) -> float:
     """Take note of a new matrix, and return a bound on its spectral radius (0 if unknown)."""
     radius = abscissa = 0.0
+    if action.strips:
+        take_values(action.strips, action.matrix.values, action.series.team)
     if not action.matrix.product:
-        radius, abscissa = spectral_bounds(action.matrix, 1.0 / h, action.scales)
+        radius, abscissa = spectral_bounds(action.matrix, action.strips, 1.0 / h, action.scales)
+    if action.strips:
+        map_spectrum(action.strips, radius)
     action.state[RADIUS], action.state[ABSCISSA] = radius, abscissa
     return radius
 
@@ -162,26 +170,60 @@ def _held_row(dense: Array, state: Array, fraction: float) -> int:
     return 3 + slot
 
 
-@inlined
+@deferred(bool, "dense matrix exponentials")
 def _apply_dense(
-    action: Action, source: Array, terms: Terms, lead: bool, scale: float, out: Array, stride: int
-) -> None:
-    size, product = len(source), action.series.panels
+    dense: Array, state: Array, product: Array, meter: Indices, source: Array, terms: Terms,
+    lead: bool, scale: float, out: Array, stride: int,
+) -> bool:  # fmt: skip
+    size = len(source)
     for output in range(output_count(terms)):
         clear(out, output * stride, size)
     fraction, order = 0.0, 0
     for term in terms:
         if term.fraction != fraction or term.order != order:
             fraction, order = term.fraction, term.order
-            row = action.dense[_held_row(action.dense, action.state, fraction)]
+            row = dense[_held_row(dense, state, fraction)]
             offset = column_of(order, size, LANES * groups_of(size))
-            count_work(action.series.work_meter, size * size)
+            count_work(meter, size * size)
             matmul(row, offset, size, size, source, product, 1, 1)
         weight = scale * weight_of(term, source, lead)
         for i in range(size):
             value = load(product, i) + load(source, i) if order == 0 else load(product, i)
             at = term.output * stride + i
             store(out, at, load(out, at) + weight * value)
+    return True
+
+
+@deferred(int, "exponentials of sparse matrices")
+def _apply_sparse(
+    action: Action, source: Array, terms: Terms, lead: bool, scale: float, tolerance: Row,
+    out: Array, stride: int,
+) -> int:  # fmt: skip
+    """By Chebyshev's series or Arnoldi's method. Returns the products, negated on failure."""
+    state, series, matrix = action.state, action.series, action.matrix
+    h, radius = state[STEP], state[RADIUS]
+    if state[METHOD] == CHEBYSHEV:
+        if action.strips:
+            products = chebyshev_by_columns(
+                action.strips, series, h * radius, source, terms, lead, scale, tolerance, out,
+                stride,
+            )  # fmt: skip
+        else:
+            products = chebyshev(
+                series, matrix, h, radius, source, terms, lead, scale, tolerance, out, stride
+            )
+        if products >= 0:
+            return products
+        action.counts[PRODUCTS] -= products  # the spectrum is too far from the real axis
+        state[METHOD], state[CHEBYSHEV_PAUSE] = ARNOLDI, 16
+    # Its errors are rough, unlike a series', and a stiff scheme magnifies them.
+    tolerance = _ARNOLDI_MARGIN * tolerance + 1e-13
+    # Substeps far shorter than the norm explains are a sign that a shorter step is needed.
+    substeps = 10 + int(min(h * radius / 4, MAX_SUBSTEPS)) if radius else MAX_SUBSTEPS
+    return arnoldi(
+        action.arnoldi, series, matrix, action.factor, state[METHOD] == INVERTED, substeps, h,
+        source, terms, lead, scale, tolerance, out, stride,
+    )  # fmt: skip
 
 
 @subroutine
@@ -207,28 +249,16 @@ def apply(
         products = taylor(series, matrix, h, radius, source, terms, lead, scale, least, out, stride)
         state[DEGREE] = products
     elif method == DENSE:
-        _apply_dense(action, source, terms, lead, scale, out, stride)
+        _apply_dense(
+            action.dense, state, series.panels, series.work_meter, source, terms, lead, scale, out,
+            stride,
+        )  # fmt: skip
     elif method == PYTHON:
         request = action.request
         request[0], request[1], request[2], request[3] = len(terms), lead, scale, stride
         return not call(action.plug_in, address_of(source), address_of(out), address_of(terms))
     else:
-        if method == CHEBYSHEV:
-            products = chebyshev(
-                series, matrix, h, radius, source, terms, lead, scale, tolerance, out, stride
-            )
-            if products < 0:  # the spectrum is too far from the real axis
-                action.counts[PRODUCTS] -= products
-                state[METHOD], state[CHEBYSHEV_PAUSE] = ARNOLDI, 16
-        if state[METHOD] != CHEBYSHEV:
-            # Its errors are rough, unlike a series', and a stiff scheme magnifies them.
-            tolerance = _ARNOLDI_MARGIN * tolerance + 1e-13
-            # Substeps far shorter than the norm explains are a sign that a shorter step is needed.
-            substeps = 10 + int(min(h * radius / 4, MAX_SUBSTEPS)) if radius else MAX_SUBSTEPS
-            products = arnoldi(
-                action.arnoldi, series, matrix, action.factor, method == INVERTED, substeps, h,
-                source, terms, lead, scale, tolerance, out, stride,
-            )  # fmt: skip
+        products = _apply_sparse(action, source, terms, lead, scale, tolerance, out, stride)
     action.counts[PRODUCTS] += abs(products)
     return products >= 0
 

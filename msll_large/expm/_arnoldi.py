@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msll_large._native.callback import count_work
-from msll_large._native.jit import inlined, subroutine
+from msll_large._native.jit import deferred, inlined, subroutine
 from msll_large._native.lanes import (
     LANES,
     filled,
@@ -288,7 +288,7 @@ def _growth(m: int, error: float, tested: int, former: float, effort: float) -> 
     return max(int(count), 1)
 
 
-@subroutine
+@deferred(int, "Arnoldi's method")
 def arnoldi(
     space: Arnoldi,
     series: Series,

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msll_large._native.callback import address_of, call
-from msll_large._native.jit import inlined, kernel, subroutine
+from msll_large._native.jit import inlined, kernel
 from msll_large._native.lanes import filled, load, store
 from msll_large._typing import Array, Indices
-from msll_large.expm._terms import Row, source_unit
+from msll_large.expm._terms import Row
 
-_BALANCING_PASSES = 4
 _FEWEST_STENCIL_ROWS = 16
 _FEWEST_EVENED_ROWS = 200
 
@@ -146,6 +145,22 @@ def product_work(matrix: Matrix) -> int:
 
 
 @inlined
+def multiply_rows(
+    first: int, end: int, matrix: Matrix, scale: float, source: Array, target: Array
+) -> None:
+    """Some rows of `multiply`, from a multiple of four on, for a matrix that has entries."""
+    abreast = end - (end - first) % 4
+    for row in range(first, abreast, 4):
+        s0, s1, s2, s3 = four_products(matrix, row, source, 0)
+        store(target, row, scale * s0)
+        store(target, row + 1, scale * s1)
+        store(target, row + 2, scale * s2)
+        store(target, row + 3, scale * s3)
+    for row in range(abreast, end):
+        store(target, row, scale * row_product(matrix, row, source, 0))
+
+
+@inlined
 def multiply(matrix: Matrix, scale: float, source: Array, target: Array) -> None:
     """target = scale * matrix @ source. A product that raises yields NaN."""
     size = len(target)
@@ -155,48 +170,4 @@ def multiply(matrix: Matrix, scale: float, source: Array, target: Array) -> None
         for row in range(size):
             store(target, row, scale * load(target, row))
         return
-    for row in range(0, size - 3, 4):
-        s0, s1, s2, s3 = four_products(matrix, row, source, 0)
-        store(target, row, scale * s0)
-        store(target, row + 1, scale * s1)
-        store(target, row + 2, scale * s2)
-        store(target, row + 3, scale * s3)
-    for row in range(size - size % 4, size):
-        store(target, row, scale * row_product(matrix, row, source, 0))
-
-
-@subroutine
-def spectral_bounds(matrix: Matrix, enough: float, scratch: Array) -> tuple[float, float]:
-    """Upper bounds on the eigenvalues' moduli and real parts, by Gershgorin's theorem.
-
-    A badly scaled matrix has a norm far above its spectrum, which would cause overscaling. So
-    while the radius exceeds `enough`, power iterations on |J| look for a better diagonal
-    scaling (Collatz-Wielandt). The radius is NaN or infinite if an entry is.
-    """
-    size = len(matrix.indptr) - 1
-    radius = abscissa = np.inf
-    unit = source_unit(1.0 / enough)
-    for turn in range(_BALANCING_PASSES):
-        old, new = scratch[turn % 2], scratch[1 - turn % 2]
-        reach, rightmost, check = 0.0, -np.inf, 0.0
-        for row in range(size):
-            total = diagonal = 0.0
-            for entry in range(matrix.indptr[row], matrix.indptr[row + 1]):
-                column = matrix.indices[entry]
-                total += abs(matrix.values[entry]) * (old[column] if turn else 1.0)
-                if column == row:
-                    diagonal = matrix.values[entry]
-            own = old[row] if turn else 1.0
-            new[row] = unit * (total + enough * own)  # the shift keeps every scale positive
-            total /= own
-            check += total
-            reach = max(reach, total)
-            rightmost = max(rightmost, total - abs(diagonal) + diagonal)
-        if not check < np.inf:
-            return (radius, abscissa) if turn else (check, check)
-        stalled = reach > 0.8 * radius
-        radius = min(radius, max(reach, enough) if turn else reach)
-        abscissa = min(abscissa, rightmost)
-        if stalled or radius <= enough:
-            break
-    return radius, abscissa
+    multiply_rows(0, size, matrix, scale, source, target)

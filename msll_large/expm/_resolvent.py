@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from msll_large._native.callback import count_work
-from msll_large._native.jit import allocating_kernel, inlined, subroutine
+from msll_large._native.jit import allocating_kernel, deferred, inlined
 from msll_large._native.lanes import load, store
 from msll_large._typing import Array, Indices
 from msll_large.expm._matrix import Matrix
@@ -96,7 +96,7 @@ def _lower_fill(indptr: Indices, indices: Indices) -> tuple[Indices, Indices]:
     return starts, columns
 
 
-@subroutine
+@deferred(bool, "sparse factorisations")
 def factorize(factor: Factor, matrix: Matrix, gamma: float, rank: Array, meter: Indices) -> bool:
     """Factor I - gamma J row by row. False if a pivot cannot be trusted."""
     work, values, indices = factor.work, factor.values, factor.indices

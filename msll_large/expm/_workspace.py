@@ -9,14 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from msll_large._memory import require_memory, usable_memory
-from msll_large._native import team
 from msll_large._native.callback import Callback, array_at, new_work_meter
 from msll_large._native.lanes import LANES, aligned_zeros, padded
+from msll_large._native.team import Team
 from msll_large._typing import Array, Indices
 from msll_large.expm import _action, _resolvent, _series
 from msll_large.expm._action import Action
 from msll_large.expm._arnoldi import Arnoldi
 from msll_large.expm._matrix import Matrix
+from msll_large.expm._strips import STRIPS, find_strips
 from msll_large.expm._terms import MAX_ORDER, MAX_OUTPUTS, TERM
 
 COMPILED = {"van_loan": _action.VAN_LOAN, "krylov": _action.KRYLOV, "rational": _action.RATIONAL}
@@ -26,7 +27,6 @@ _SEGMENTS_PER_THREAD = 16
 _FIRST_BREAK_EVEN = 200.0  # of |hJ|: under it polynomials win even against a tridiagonal LU
 _QUICK_ANALYSIS = 3000  # states
 _LEAST_CAPACITY = 12  # Krylov vectors; with fewer, substeps become very short
-_ALONE = contextlib.nullcontext()
 
 
 def automatic_backend(matrix: Matrix, columns: int) -> str:
@@ -72,7 +72,8 @@ class Workspace:
     `backend` is "auto", a key of COMPILED, or a Python backend. With `columns=None` the action
     takes single vectors instead of panels. `operator` gives a plug-in the matrix when that is
     known only by its products. With `arnoldi_only` the action serves `arnoldi_once` alone, and
-    its basis shrinks to the memory that can be spared.
+    its basis shrinks to the memory that can be spared. Entries of the matrix that have equal
+    `labels` must always be equal.
     """
 
     def __init__(
@@ -85,6 +86,7 @@ class Workspace:
         orders: int = 4,
         operator: Callable[[], Any] | None = None,
         arnoldi_only: bool = False,
+        labels: Indices | None = None,
     ) -> None:
         self._may_invert = backend == "auto" and not matrix.product
         if backend == "auto":
@@ -101,14 +103,19 @@ class Workspace:
             )
         self.callback = Callback(self._call_plug_in) if kind == _action.PLUG_IN else None
         threads = min(threads, len(matrix.values) // _ENTRIES_PER_THREAD)
-        self._members = max(1, threads) if kind == _action.KRYLOV else 1
+        self.team = Team(max(1, threads) if kind == _action.KRYLOV else 1)
         capacity = self._capacity(kind, arnoldi_only)
         uses_series = kind != _action.PLUG_IN and not arnoldi_only
+        strips = None
+        if uses_series and kind == _action.KRYLOV and not matrix.product:
+            strips = find_strips(matrix.indptr, matrix.indices, labels, min(self._columns, LANES))
+        self._strips = None if strips is None else STRIPS.box(strips)
         state = np.zeros(_action.STATE_SIZE)
         state[_action.BREAK_EVEN] = _FIRST_BREAK_EVEN if self._may_invert else np.inf
         self.action = Action(
             backend=kind,
             matrix=matrix,
+            strips=self._strips.address if self._strips else 0,
             series=self._series(kind, capacity, matrix, uses_series),
             arnoldi=Arnoldi(
                 hessenberg=self._rows(capacity * (capacity + 1)),
@@ -148,10 +155,8 @@ class Workspace:
             panels=self._rows(panels * self.size),
             coefficients=self._rows(max(panels, length) * (MAX_OUTPUTS + 1)),
             scalars=np.zeros((2, length)),
-            squares=self._rows(self._members * team.CHUNKS_EACH),
-            job=np.zeros(3),
-            board=team.new_board(self._members),
-            segments=_segments(matrix, self._members),
+            segments=_segments(matrix, 1 if self._strips else self.team.members),
+            team=self.team.address,
             work_meter=new_work_meter(),
         )
 
@@ -173,12 +178,7 @@ class Workspace:
 
     def helpers(self) -> contextlib.AbstractContextManager[None]:
         """Keep the helper threads at hand while a kernel runs."""
-        if self._members == 1:
-            return _ALONE
-        series, matrix = self.action.series, self.action.matrix
-        series.board[0, 0] = team.DISMISSED
-        _series.serve(series, matrix, 0)  # returns at once: any compiling is done on this thread
-        return team.helpers(series.board, lambda member: _series.serve(series, matrix, member))
+        return self.team.helpers()
 
     def consider_factor(self) -> None:
         """Answer WANTS_FACTOR: find from which |hJ| on shift-and-invert pays, and allow it.

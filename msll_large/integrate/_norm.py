@@ -16,6 +16,7 @@ import numpy as np
 
 from msll_large._native.jit import inlined, subroutine
 from msll_large._native.lanes import LANES, filled, lane, largest, load, root, store, with_lane
+from msll_large._native.team import ALONE, in_parts
 from msll_large._typing import Array, Indices
 from msll_large.expm._terms import Row, clear
 
@@ -50,15 +51,16 @@ class Norm(NamedTuple):
     column_floors: Array  # the norms under which their digits no longer count
     column_peaks: Array
     column_weights: Array
+    team: int  # that shares the states; see _native.team
 
 
-def new_norm(size: int, panels: int, kinds: Indices) -> Norm:
+def new_norm(size: int, panels: int, kinds: Indices, team: int = ALONE) -> Norm:
     typical, peaks, weights, sensitivity_weights = np.zeros((4, size))
     floors, column_peaks, column_weights = np.full((3, panels, LANES), LEAST_COLUMN)
     return Norm(
         Tolerances(0.0, 0.0, 0.0, 0.0, 0.0), np.zeros(0), typical, kinds, peaks, weights,
         sensitivity_weights, np.zeros(int(kinds.max(initial=-1)) + 1), floors, column_peaks,
-        column_weights,
+        column_weights, team,
     )  # fmt: skip
 
 
@@ -74,20 +76,30 @@ def _from_powers(squares: Row, fourth_powers: Row) -> Row:
 
 
 @inlined
+def _weighted_powers(
+    first: int, end: int, values: Array, weights: Array, sensitivity_weights: Array, columns: Row,
+    scale: float, lead: bool,
+) -> tuple[Row, Row]:  # fmt: skip
+    """The sums of squares and of fourth powers."""
+    squares = fourth_powers = filled(values, 0.0)
+    for i in range(first, end):
+        row = load(sensitivity_weights, i) * columns
+        if lead:
+            row = with_lane(row, 0, load(weights, i))
+        entries = row * (scale * load(values, i))
+        square = entries * entries
+        squares += square
+        fourth_powers += square * square
+    return squares, fourth_powers
+
+
+@subroutine
 def column_norms(norm: Norm, values: Array, panel: int, scale: float) -> Row:
     """For one panel of a block: each column's norm times `scale`, in tolerances."""
     size = len(norm.weights)
     columns = load(norm.column_weights, panel)
-    squares = fourth_powers = filled(values, 0.0)
-    for i in range(size):
-        weights = load(norm.sensitivity_weights, i) * columns
-        if panel == 0:
-            weights = with_lane(weights, 0, load(norm.weights, i))
-        entries = weights * (scale * load(values, panel * size + i))
-        square = entries * entries
-        squares += square
-        fourth_powers += square * square
-    return _from_powers(squares, fourth_powers)
+    job = values[panel * size :], norm.weights, norm.sensitivity_weights, columns, scale, panel == 0
+    return _from_powers(*in_parts(norm.team, _weighted_powers, size, LANES, job))
 
 
 @inlined
@@ -106,30 +118,61 @@ def error_norms(norm: Norm, error: Array) -> tuple[float, float]:
 
 
 @inlined
-def _update_peaks(norm: Norm, now: Array, after: Array, accepted: bool) -> float:
-    """Returns the largest state of all."""
+def _note_sizes(first: int, end: int, norm: Norm, now: Array, after: Array, accepted: bool) -> None:
+    """Leave each state's size in `weights`, and its peak in `sensitivity_weights`."""
+    for i in range(first, end):
+        old, new = abs(lane(load(now, i), 0)), abs(lane(load(after, i), 0))
+        if accepted:
+            store(norm.peaks, i, max(load(norm.peaks, i), old))
+        store(norm.weights, i, max(old, new))
+        store(norm.sensitivity_weights, i, max(load(norm.peaks, i), new))
+
+
+@inlined
+def _update_kind_peaks(norm: Norm) -> float:
+    """From what `_note_sizes` has left. Returns the largest state of all."""
     clear(norm.kind_peaks, 0, len(norm.kind_peaks))
     top = _TINY
     for i in range(len(norm.peaks)):
-        if accepted:
-            store(norm.peaks, i, max(load(norm.peaks, i), abs(lane(load(now, i), 0))))
-        peak = max(load(norm.peaks, i), abs(lane(load(after, i), 0)))
-        top = max(top, peak)
-        if len(norm.kinds) and peak > load(norm.kind_peaks, norm.kinds[i]):
-            store(norm.kind_peaks, norm.kinds[i], peak)
+        peak = load(norm.sensitivity_weights, i)
+        if not len(norm.kinds):
+            top = max(top, peak)
+        elif peak > load(norm.kind_peaks, norm.kinds[np.uint64(i)]):
+            store(norm.kind_peaks, norm.kinds[np.uint64(i)], peak)
+            top = max(top, peak)
     return top
 
 
 @inlined
-def _sensitivity_norms(norm: Norm, values: Array, panel: int) -> Row:
-    size = len(norm.peaks)
-    squares = fourth_powers = filled(values, 0.0)
-    for i in range(size):
-        entries = load(norm.sensitivity_weights, i) * load(values, panel * size + i)
-        square = entries * entries
-        squares += square
-        fourth_powers += square * square
-    return _from_powers(squares, fourth_powers)
+def _weigh_states(first: int, end: int, norm: Norm, top: float) -> None:
+    rtol, _, peak_share, floor, kind_share = norm.tolerances
+    for i in range(first, end):
+        here, of_kind = load(norm.weights, i), 0.0
+        peak, typical = max(load(norm.peaks, i), here), load(norm.typical, i) or top
+        if len(norm.kinds):
+            of_kind = kind_share * load(norm.kind_peaks, norm.kinds[np.uint64(i)])
+        atol = rtol * (peak_share * peak + floor * typical + of_kind)
+        store(
+            norm.weights, i, 1.0 / (rtol * here + (load(norm.atol, i) if len(norm.atol) else atol))
+        )
+        unit = peak + _SENSITIVITY_FLOOR * typical + _KIND_FLOOR * of_kind
+        store(norm.sensitivity_weights, i, 1.0 / unit if typical > _TINY else 1.0)
+
+
+@inlined
+def _sensitivity_powers(
+    first: int, end: int, weights: Array, now: Array, after: Array
+) -> tuple[tuple[Row, Row], tuple[Row, Row]]:
+    """The sums of squares and of fourth powers, for each of two panels."""
+    old_squares = old_fourths = new_squares = new_fourths = filled(now, 0.0)
+    for i in range(first, end):
+        old, new = load(weights, i) * load(now, i), load(weights, i) * load(after, i)
+        old, new = old * old, new * new
+        old_squares += old
+        old_fourths += old * old
+        new_squares += new
+        new_fourths += new * new
+    return (old_squares, old_fourths), (new_squares, new_fourths)
 
 
 @subroutine
@@ -137,20 +180,13 @@ def set_weights(
     norm: Norm, now: Array, after: Array, accepted: bool, sensitivity_rtol: float
 ) -> None:
     """Weigh errors by the larger of two blocks. If `accepted`, `now` counts for the peaks."""
-    rtol, _, peak_share, floor, kind_share = norm.tolerances
-    top = _update_peaks(norm, now, after, accepted)
-    for i in range(len(norm.peaks)):
-        here = max(abs(lane(load(now, i), 0)), abs(lane(load(after, i), 0)))
-        peak, typical = max(load(norm.peaks, i), here), load(norm.typical, i) or top
-        of_kind = kind_share * load(norm.kind_peaks, norm.kinds[i]) if len(norm.kinds) else 0.0
-        atol = rtol * (peak_share * peak + floor * typical + of_kind)
-        store(
-            norm.weights, i, 1.0 / (rtol * here + (load(norm.atol, i) if len(norm.atol) else atol))
-        )
-        unit = peak + _SENSITIVITY_FLOOR * typical + _KIND_FLOOR * of_kind
-        store(norm.sensitivity_weights, i, 1.0 / unit if typical > _TINY else 1.0)
+    size = len(norm.peaks)
+    in_parts(norm.team, _note_sizes, size, LANES, (norm, now, after, accepted))
+    in_parts(norm.team, _weigh_states, size, LANES, (norm, _update_kind_peaks(norm)))
     for panel in range(len(norm.column_weights)):
-        old, new = _sensitivity_norms(norm, now, panel), _sensitivity_norms(norm, after, panel)
+        job = norm.sensitivity_weights, now[panel * size :], after[panel * size :]
+        powers = in_parts(norm.team, _sensitivity_powers, size, LANES, job)
+        old, new = _from_powers(*powers[0]), _from_powers(*powers[1])
         peaks = load(norm.column_peaks, panel)
         if accepted:  # the larger of the two
             peaks = 0.5 * (peaks + old + root((peaks - old) * (peaks - old)))

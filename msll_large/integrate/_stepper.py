@@ -13,12 +13,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msll_large._native.jit import inlined, subroutine
-from msll_large._native.lanes import lane, largest, load, part_of, store, with_lane
-from msll_large._typing import Array
+from msll_large._native.jit import deferred, inlined, subroutine
+from msll_large._native.lanes import (
+    LANES,
+    filled,
+    has_nan,
+    lane,
+    largest,
+    load,
+    part_of,
+    store,
+    with_lane,
+)
+from msll_large._native.runs import copy
+from msll_large._native.team import in_parts
+from msll_large._typing import Array, Indices
 from msll_large.expm._action import Action, apply, is_taken_as_zero
-from msll_large.expm._matrix import multiply
-from msll_large.expm._terms import Terms, output_count
+from msll_large.expm._matrix import Matrix, four_products, multiply, row_product
+from msll_large.expm._terms import Row, Terms, output_count
 from msll_large.integrate._norm import Norm, column_norms
 from msll_large.integrate._units import from_units, to_units
 from msll_large.model._program import Program, push_forward
@@ -124,10 +136,79 @@ def rate(stepper: Stepper, offset: float, point: Array, out: Array) -> bool:
     return push_forward(stepper.program, t, point, stepper.seeds, stepper.panels, out)
 
 
+@inlined
+def _gather(first: int, end: int, values: Array, slots: Array, places: Indices) -> None:
+    for entry in range(np.uint64(first), np.uint64(end)):
+        values[entry] = slots[places[entry]]
+
+
+@inlined
+def freeze_entries(stepper: Stepper, action: Action) -> None:
+    """Give the backend the Jacobian of the latest `rate`."""
+    program, values = stepper.program, action.matrix.values
+    job = values, program.slots, program.by_state.slots
+    in_parts(program.team, _gather, len(values), LANES, job)
+
+
+@inlined
+def _times_zero(first: int, end: int, values: Array) -> Row:
+    total = filled(values, 0.0)
+    for row in range(first, end):
+        total += 0.0 * load(values, row)
+    return total
+
+
+@inlined
+def is_finite(stepper: Stepper, values: Array) -> bool:
+    return not has_nan(in_parts(stepper.program.team, _times_zero, len(values), 1, (values,)))
+
+
+@inlined
+def _copy_rows(first: int, end: int, target: Array, source: Array) -> None:
+    copy(target[first:], source[first:end])
+
+
+@inlined
+def copy_block(stepper: Stepper, target: int, source: int) -> None:
+    job = block(stepper.work, target), block(stepper.work, source)
+    in_parts(stepper.program.team, _copy_rows, len(job[0]), 1, job)
+
+
+@subroutine
+def _subtract_linear(
+    first: int, end: int, matrix: Matrix, linear: Array, rates: Array, start: Array, out: Array
+) -> None:
+    """out = rates - start - matrix @ linear, in the rows of a panel from a multiple of four on."""
+    abreast = end - (end - first) % 4
+    for row in range(first, abreast, 4):
+        s0, s1, s2, s3 = four_products(matrix, row, linear, 0)
+        store(out, row, load(rates, row) - load(start, row) - s0)
+        store(out, row + 1, load(rates, row + 1) - load(start, row + 1) - s1)
+        store(out, row + 2, load(rates, row + 2) - load(start, row + 2) - s2)
+        store(out, row + 3, load(rates, row + 3) - load(start, row + 3) - s3)
+    for row in range(abreast, end):
+        store(out, row, load(rates, row) - load(start, row) - row_product(matrix, row, linear, 0))
+
+
+@deferred(bool, "steps with an operator, or in other units")
+def _subtract_in_units(
+    matrix: Matrix, units: Array, spare: Array, linear: Array, rates: Array, start: Array,
+    out: Array,
+) -> bool:  # fmt: skip
+    """The same for a whole panel, if the matrix is an operator or has `units`."""
+    if len(units):
+        to_units(units, linear, spare)
+    multiply(matrix, 1.0, spare if len(units) else linear, out)
+    from_units(units, out)
+    for row in range(len(out)):
+        store(out, row, load(rates, row) - load(start, row) - load(out, row))
+    return True
+
+
 @subroutine
 def remainder(stepper: Stepper, action: Action, offset: float, linear: Array, out: Array) -> bool:
     """out = R(NEXT) - F - J linear, at `offset` into the step. R(NEXT) stays in RATE."""
-    work, size = stepper.work, stepper.size
+    work, size, matrix = stepper.work, stepper.size, action.matrix
     rates, start = block(work, RATE), block(work, F)
     if not rate(stepper, offset, block(work, NEXT), rates):
         return False
@@ -136,15 +217,12 @@ def remainder(stepper: Stepper, action: Action, offset: float, linear: Array, ou
             store(out, row, load(rates, row) - load(start, row))
         return True
     for first in range(0, len(out), size):
-        source, product = linear[first : first + size], out[first : first + size]
-        if stepper.clock.has_units:
-            to_units(stepper.units, source, block(work, IN_UNITS))
-            source = block(work, IN_UNITS)[:size]
-        multiply(action.matrix, 1.0, source, product)
-        if stepper.clock.has_units:
-            from_units(stepper.units, product)
-    for row in range(len(out)):
-        store(out, row, load(rates, row) - load(start, row) - load(out, row))
+        panels = linear[first:], rates[first:], start[first:], out[first : first + size]
+        if matrix.product or stepper.clock.has_units:
+            units = stepper.units[: size if stepper.clock.has_units else 0]
+            _subtract_in_units(matrix, units, block(work, IN_UNITS), *panels)
+        else:
+            in_parts(stepper.program.team, _subtract_linear, size, LANES, (matrix,) + panels)  # noqa: RUF005
     return True
 
 

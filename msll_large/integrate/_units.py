@@ -9,12 +9,22 @@ import numpy as np
 
 from msll_large._native.jit import inlined, subroutine
 from msll_large._native.lanes import load, store
-from msll_large._typing import Array
+from msll_large._typing import Array, Indices
 from msll_large.expm._matrix import Matrix
 from msll_large.integrate._norm import Norm
+from msll_large.model._program import Pattern
 
 _ALIKE = 1e-3  # of the largest kind; those over this share are left as they are
 _LEAST_UNIT = 1e-12
+
+
+def entry_labels(pattern: Pattern, kinds: Indices) -> Indices:
+    """Numbers that are equal only for entries that are, in whatever units."""
+    labels = pattern.slots.astype(np.int64)
+    if kinds.any():
+        crossing = np.flatnonzero(kinds.repeat(np.diff(pattern.indptr)) != kinds[pattern.indices])
+        labels[crossing] = labels.max(initial=0) + 1 + np.arange(len(crossing))
+    return labels
 
 
 @subroutine

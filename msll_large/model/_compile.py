@@ -22,6 +22,7 @@ from msll_large.model._derive import (
 from msll_large.model._graph import Graph, used_nodes
 from msll_large.model._operators import Operator
 from msll_large.model._program import Pattern, Program
+from msll_large.model._runs import with_runs
 from msll_large.model._switches import compared_with_time, has_limiter, table_times
 from msll_large.model._symbols import Vector
 from msll_large.model._tape import FIRST_STATE, MAX_NODES, TIME, ZERO, Operation, Untraceable
@@ -243,6 +244,8 @@ class _Compiler:
         ):
             of_values = slot[np.flatnonzero(self._used)].astype(np.int64) - first
             limiter_rows = np.sort(of_values[of_values >= 0])
+        elif not is_served:
+            program = with_runs(program, tape.states)
         return Compiled(program, steps, factors, switches, times, compares_states, limiter_rows)
 
     def _compares_states(self, used: Mask) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 
 from msll_large._native.jit import inlined, subroutine
 from msll_large._native.lanes import filled, lane, load, store, with_lane
-from msll_large._native.runs import add_scaled, copy
+from msll_large._native.runs import add_scaled
+from msll_large._native.team import in_parts
 from msll_large._typing import Array
 from msll_large.expm._action import Action
 from msll_large.expm._terms import Terms, clear, term_table
@@ -41,7 +42,8 @@ _OF_MIDDLE, _OF_LAST = _exprb43.OF_MIDDLE, _exprb43.OF_LAST
 
 #: The blocks that hold the linear part over the whole step, and over its first half.
 WHOLE_LINEAR, HALF_LINEAR = PHI, PHI + 1
-_FROM_MIDDLE, _FROM_LAST, _REMAINDER = STAGES, PHI + 2, STAGES + 3
+# Blocks are used again as soon as they are free, which keeps more of a large step in the cache.
+_FROM_MIDDLE, _FROM_LAST = STAGES, ERROR  # three outputs, and two
 _FAILED, _AUTONOMOUS, _DRIFTING = range(3)
 
 
@@ -80,14 +82,26 @@ def _linear_part(stepper: Stepper, action: Action, h: float, terms: Terms, of_dr
     return drift
 
 
+@inlined
+def _add_increment(first: int, end: int, work: Array, increment: Array, more: Array) -> None:
+    start, after = block(work, Z), block(work, NEXT)
+    for row in range(first, end):
+        if len(more):
+            store(increment, row, load(increment, row) + load(more, row))
+        store(after, row, load(start, row) + load(increment, row))
+
+
 @subroutine
 def _stage(
-    stepper: Stepper, action: Action, h: float, fraction: float, increment: Array, drift: int
-) -> bool:
-    """Put Z + increment in NEXT, and its remainder, without the drift's part, in _REMAINDER."""
-    work = stepper.work
-    rest, drifts = block(work, _REMAINDER), block(work, SPARE)
-    add_scaled(block(work, NEXT), block(work, Z), 1.0, increment)
+    stepper: Stepper, action: Action, h: float, fraction: float, increment: Array, more: Array,
+    drift: int, rest: Array,
+) -> bool:  # fmt: skip
+    """Put Z + increment in NEXT, and its remainder, without the drift's part, in `rest`.
+
+    First `more` is added to the increment, unless it is empty. `rest` may be NEXT itself.
+    """
+    work, drifts = stepper.work, block(stepper.work, SPARE)
+    in_parts(stepper.program.team, _add_increment, len(rest), 1, (work, increment, more))
     if not remainder(stepper, action, fraction * h, increment, rest):
         return False
     if drift == _DRIFTING:
@@ -100,40 +114,42 @@ def _stage(
 def ll2_step(stepper: Stepper, action: Action, h: float) -> bool:
     work, size = stepper.work, stepper.size
     drift = _linear_part(stepper, action, h, WHOLE, _WHOLE_DRIFT)
-    if drift == _FAILED or not _stage(stepper, action, h, 1.0, block(work, WHOLE_LINEAR), drift):
+    linear, rest = block(work, WHOLE_LINEAR), block(work, STAGES)
+    if drift == _FAILED or not _stage(stepper, action, h, 1.0, linear, work[:0], drift, rest):
         return False
-    rest = block(work, _REMAINDER)  # only the state's error is estimated
-    clear(rest, size, len(rest) - size)
+    clear(rest, size, len(rest) - size)  # only the state's error is estimated
     for i in range(size):
         store(rest, i, with_lane(filled(rest, 0.0), 0, lane(load(rest, i), 0)))
-    if not phi(stepper, action, h, rest, _LL2_ERROR, _FROM_LAST):
-        return False
-    copy(block(work, ERROR), block(work, _FROM_LAST))
-    return True
+    return phi(stepper, action, h, rest, _LL2_ERROR, ERROR)
+
+
+@inlined
+def _conclude(first: int, end: int, work: Array) -> None:
+    """Sum up NEXT and ERROR."""
+    start, linear, rows = block(work, Z), block(work, WHOLE_LINEAR), len(block(work, Z))
+    for row in range(first, end):
+        middle, last = _FROM_MIDDLE * rows + row, _FROM_LAST * rows + row
+        embedded = load(work, middle) + load(work, last)
+        error = load(work, middle + rows) + load(work, last + rows)
+        store(work, ERROR * rows + row, error)
+        store(work, NEXT * rows + row, load(start, row) + (load(linear, row) + embedded + error))
 
 
 @subroutine
 def exprb43_step(stepper: Stepper, action: Action, h: float) -> bool:
     work = stepper.work
-    linear, rest = block(work, WHOLE_LINEAR), block(work, _REMAINDER)
+    linear, rest = block(work, WHOLE_LINEAR), block(work, NEXT)
     drift = _linear_part(stepper, action, h, WHOLE_AND_HALF, _WHOLE_AND_HALF_DRIFT)
-    if drift == _FAILED or not _stage(stepper, action, h, 0.5, block(work, HALF_LINEAR), drift):
+    half = block(work, HALF_LINEAR)
+    if drift == _FAILED or not _stage(stepper, action, h, 0.5, half, work[:0], drift, rest):
         return False
     if not phi(stepper, action, h, rest, _OF_MIDDLE, _FROM_MIDDLE):
         return False
-    increment = block(work, _FROM_MIDDLE + 2)
-    add_scaled(increment, increment, 1.0, linear)
-    if not _stage(stepper, action, h, 1.0, increment, drift):
+    if not _stage(stepper, action, h, 1.0, block(work, _FROM_MIDDLE + 2), linear, drift, rest):
         return False
     if not phi(stepper, action, h, rest, _OF_LAST, _FROM_LAST):
         return False
-
-    start, after, error = block(work, Z), block(work, NEXT), block(work, ERROR)
-    add_scaled(error, block(work, _FROM_MIDDLE + 1), 1.0, block(work, _FROM_LAST + 1))
-    rows = len(start)
-    for row in range(rows):
-        embedded = load(work, _FROM_MIDDLE * rows + row) + load(work, _FROM_LAST * rows + row)
-        store(after, row, load(start, row) + (load(linear, row) + embedded + load(error, row)))
+    in_parts(stepper.program.team, _conclude, len(rest), 1, (work,))
     return True
 
 
