@@ -10,8 +10,8 @@ import numpy as np
 
 from msll_large._native.callback import call
 from msll_large._native.jit import inlined, subroutine
-from msll_large._native.lanes import LANES, lane, largest, load
-from msll_large._native.runs import add_scaled, copy
+from msll_large._native.lanes import LANES, lane, load
+from msll_large._native.runs import add_scaled
 from msll_large._typing import Array
 from msll_large.expm import _action
 from msll_large.expm._action import Action
@@ -25,7 +25,10 @@ from msll_large.integrate._stepper import (
     Stepper,
     Z,
     block,
+    copy_block,
     evaluation_work,
+    freeze_entries,
+    is_finite,
     rate,
 )
 from msll_large.integrate._units import choose_units
@@ -64,22 +67,18 @@ def _linearize(stepper: Stepper, action: Action) -> bool:
     program, rates = stepper.program, block(stepper.work, F)
     stepper.clock.continues = stepper.clock.has_rate
     if stepper.clock.has_rate:
-        copy(rates, block(stepper.work, RATE))
+        copy_block(stepper, F, RATE)
     elif not rate(stepper, 0.0, block(stepper.work, Z), rates):
         return False
     stepper.clock.has_rate = stepper.clock.has_units = False
     if program.product and stepper.scheme != ETDRK4 and call(program.callback, FREEZE, 0, 0):
         return False
-    for entry in range(np.uint64(len(action.matrix.values))):
-        action.matrix.values[entry] = program.slots[program.by_state.slots[entry]]
+    freeze_entries(stepper, action)
     if len(stepper.units) and not stepper.clock.collocation:
         if not stepper.clock.proposal:  # the peaks are not known yet
             _weigh_ahead(stepper, 0.0, True, 1.0)
         stepper.clock.has_units = choose_units(stepper.norm, action.matrix, stepper.units)
-    nan_if_infinite = 0.0 * load(rates, 0)
-    for row in range(len(rates)):
-        nan_if_infinite += 0.0 * load(rates, row)
-    return largest(nan_if_infinite) == 0.0
+    return is_finite(stepper, rates)
 
 
 @inlined
@@ -285,13 +284,13 @@ def _count(stepper: Stepper, scheme: int, state_error: float, sensitivity_error:
 
 @inlined
 def _accept(stepper: Stepper, scheme: int, end: float, steps: Array) -> None:
-    state, after, row = block(stepper.work, Z), block(stepper.work, NEXT), stepper.counts.steps
+    after, row = block(stepper.work, NEXT), stepper.counts.steps
     if row < len(steps):
         steps[row, 0] = end
         for i in range(stepper.size):
             steps[row, 1 + i] = stepper.middle[i]
             steps[row, 1 + stepper.size + i] = after[i, 0]
-    copy(state, after)
+    copy_block(stepper, Z, NEXT)
     stepper.clock.time = end
     stepper.clock.has_rate = PROPERTIES[scheme].leaves_rate
     stepper.clock.patience -= 1

@@ -21,6 +21,7 @@ from msll_large.integrate._sweep import Course, Outputs, sweep
 from msll_large.integrate._switching import Switcher
 from msll_large.integrate._system import System
 from msll_large.integrate._task import Method
+from msll_large.integrate._units import entry_labels
 from msll_large.integrate.schemes._radau_adjoint import pull_step, transposed_tableau
 from msll_large.integrate.schemes._table import AUTO, RADAU
 from msll_large.model._domain import trouble_ahead
@@ -76,8 +77,9 @@ class Worker:
         self._observed = np.zeros((panels * observer.outputs, LANES))
         self.space = Workspace(
             method.backend, jacobian_matrix(program), columns, threads=method.threads,
-            operator=dynamics.frozen_operator,
+            operator=dynamics.frozen_operator, labels=entry_labels(program.by_state, kinds),
         )  # fmt: skip
+        program = program._replace(team=self.space.team.address)
         by_krylov = self.space.action.backend in (_action.KRYLOV, _action.RATIONAL)
         needs_units = by_krylov and kinds.any() and not program.product
         self.radau = RadauSupply(system, program, columns, self._clock[0])
@@ -91,7 +93,7 @@ class Worker:
             panels=panels,
             scheme=AUTO,
             control=Control(0.0, 0.0, 0.0, 0.0, 0.0, 1.0),
-            norm=new_norm(size, panels, kinds),
+            norm=new_norm(size, panels, kinds, program.team),
             units=np.ones(size if needs_units else 0),
             middle=np.zeros(size),
             clock=self._clock[0],
