@@ -25,7 +25,7 @@ from msll_large._typing import Array
 LANES = 8
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INT = ir.IntType(32)
-_CACHE_LINE = 64  # bytes
+CACHE_LINE = 64  # bytes
 
 
 class VectorType(types.Type):
@@ -54,8 +54,8 @@ def padded(count: int) -> int:
 def aligned_zeros(*shape: int, dtype: Any = float) -> Array:
     """Zeros that start on a cache line. Pages that are never touched cost no memory."""
     size = math.prod(shape)
-    raw = np.zeros(size + _CACHE_LINE, dtype)
-    skip = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % _CACHE_LINE // raw.itemsize
+    raw = np.zeros(size + CACHE_LINE, dtype)
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % CACHE_LINE // raw.itemsize
     return raw[skip : skip + size].reshape(shape)
 
 

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 
 from msll_large._native.jit import intrinsic
-from msll_large._native.lanes import LANES, LANES_TYPE, VECTOR, VectorType, spread
+from msll_large._native.lanes import CACHE_LINE, LANES, LANES_TYPE, VECTOR, VectorType, spread
 
 _TILE_BITS = 2048
 _INT = ir.IntType(32)
@@ -66,6 +66,22 @@ def store_tile(typing_context: Any, array: Any, at: Any, tile: Any) -> Any:
         builder.store(args[2], pointer, align=4)
 
     return types.none(array, types.int64, _tile_type(array)), generate
+
+
+@intrinsic
+def prefetch_tile(typing_context: Any, array: Any, at: Any) -> Any:
+    """Ask for it to be brought into the second level of the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = vector_pointer(context, builder, array, args[0], args[1], 1)
+        first = builder.bitcast(pointer, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        to_read, locality, of_data = _INT(0), _INT(2), _INT(1)
+        for byte in range(0, _TILE_BITS // 8, CACHE_LINE):
+            builder.call(function, [builder.gep(first, [_INT(byte)]), to_read, locality, of_data])
+
+    return types.none(array, types.int64), generate
 
 
 def _fold(combine: Any) -> Any:

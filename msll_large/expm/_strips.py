@@ -25,7 +25,7 @@ from msll_large._native.tiles import (
     tile_max,
     tile_sum,
 )
-from msll_large._typing import Array, Indices
+from msll_large._typing import Array, Indices, Mask
 from msll_large.expm._resolvent import banded_order
 from msll_large.expm._terms import MAX_OUTPUTS
 
@@ -133,7 +133,7 @@ def find_strips(
         np.column_stack([position[twins], starts])[order],
         places[kept],
         SLICE * int(np.count_nonzero(offsets[kept] == 0)),
-        *_segment_order(slice_of, starts),
+        *_segment_order(slice_of, starts, places != _ABSENT),
         columns,
     )
 
@@ -145,15 +145,18 @@ def _twins(rows: Indices) -> Indices:
     return first[which]
 
 
-def _segment_order(slice_of: Indices, starts: Indices) -> tuple[Indices, int]:
+def _segment_order(slice_of: Indices, starts: Indices, is_present: Mask) -> tuple[Indices, int]:
     """Models list one field after another. This order visits the fields of a place together."""
     count = int(slice_of[-1]) // SEGMENT + 1
-    read = (np.r_[starts, starts + SLICE - 1] // (SLICE * SEGMENT)).clip(0, count - 1)
+    ends = is_present.argmax(axis=1), SLICE - 1 - is_present[:, ::-1].argmax(axis=1)
+    read = (np.tile(starts, 2) + np.concatenate(ends)) // (SLICE * SEGMENT)
     coupled = sp.csr_array(
         (np.ones(len(read)), (np.tile(slice_of // SEGMENT, 2), read)), (count, count)
     )
     order, bandwidth = banded_order(coupled + coupled.T)
-    return order, max(bandwidth, 1)
+    rank = order.argsort()
+    ascends = np.count_nonzero(np.diff(rank) > 0) >= count / 2  # as a processor prefetches
+    return order if ascends else order[::-1], max(bandwidth, 1)
 
 
 @inlined
@@ -185,7 +188,7 @@ def strip_discs(address: int, turn: int, unit: float, shift: float, out: Array) 
     """A turn of `spectral_bounds`, in strips. The three results go to `out`."""
     grid = open_strips(address)
     vectors, weights = grid.doubles, grid.weights
-    old, new = vector_at(grid, TERMS + turn % 2, 0), vector_at(grid, TERMS + 1 - turn % 2, 0)
+    old, new = vector_at(grid, SUMS + turn % 2, 0), vector_at(grid, SUMS + 1 - turn % 2, 0)
     zero, one = filled_tile(vectors, 0.0), filled_tile(vectors, 1.0)
     reach, rightmost, check = zero, zero, zero
     for row in range(0, padded_rows(grid), tile_length(vectors)):

@@ -83,7 +83,7 @@ def test_each_column_meets_its_tolerance_in_either_precision(name):
     assert np.linalg.norm(alone - exact[:, 0]) <= 1e-9 * np.linalg.norm(V[:, 0])
 
 
-def test_threads_change_no_digit():
+def test_threads_change_only_roundoff():
     J = GRIDS["beyond the cache"]
     V = np.random.default_rng(2).standard_normal((J.shape[0], 7))
     assert np.allclose(by_columns(J, 9, V, 1e-9, 3), by_columns(J, 9, V, 1e-9), rtol=0, atol=1e-13)
@@ -101,6 +101,16 @@ def test_a_column_that_is_not_finite_fails(bad):
     V = np.zeros((301, 3))
     V[300, 2] = bad
     assert by_columns(GRIDS["line"], 12.0, V, 1e-3) is None
+
+
+def test_a_failure_leaves_nothing_behind():
+    J = sp.csr_array(GRIDS["beyond the cache"])
+    space = Workspace("krylov", csr_matrix(J.indptr, J.indices, J.data), None)
+    v, out, terms = np.ones(J.shape[0]), np.empty(J.shape[0]), term_table((0, 1.0, 1, 1.0, 1.0))
+    assert not _action.apply_once(space.action, 12.0, np.nan * v, terms, 1e-6, out)
+    space.action.state[_action.STEP] = space.action.state[_action.CHEBYSHEV_PAUSE] = 0
+    assert _action.apply_once(space.action, 12.0, v, terms, 1e-6, out)
+    assert space.action.state[_action.METHOD] == _action.CHEBYSHEV
 
 
 def test_subnormal_numbers_count_again_afterwards():
