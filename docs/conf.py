@@ -13,7 +13,7 @@ import msll_large
 project = html_title = "msll_large"
 release = msll_large.__version__
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx_copybutton"]
 root_doc = "README"
 include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "docs/*.rst"]
 exclude_patterns = [".*", "build"]
@@ -26,7 +26,7 @@ add_module_names = False
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_static_path = ["site.css"]
@@ -35,6 +35,7 @@ html_copy_source = html_show_copyright = False
 
 _TABLE = re.compile(r"^\| (.+) \| \|\n\|---\|---\|\n((?:\| \[.*\n)+)", re.MULTILINE)
 _PAGE = re.compile(r"^\| \[(.+?)\]\((.+?)\)", re.MULTILINE)
+_HEADING = re.compile(r"^(\w+)\n-{3,}$", re.MULTILINE)
 _SCRIPT = re.compile(r"^The script is \[.*\]\((.+\.py)\)\.$", re.MULTILINE)
 
 
@@ -52,6 +53,11 @@ def _extend_page(app, name, source):
     source[0] = _SCRIPT.sub(r"\g<0>\n\n```{literalinclude} \1\n:language: python\n```", source[0])
 
 
+def _mark_headings(app, kind, name, member, options, lines):
+    """A docstring may have no sections. What stands under its headings is a definition list."""
+    lines[:] = _HEADING.sub(r".. rubric:: \1\n", "\n".join(lines)).split("\n")
+
+
 def _add_index(app, error):
     if error is None:
         shutil.copy(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
@@ -59,4 +65,5 @@ def _add_index(app, error):
 
 def setup(app):
     app.connect("source-read", _extend_page)
+    app.connect("autodoc-process-docstring", _mark_headings)
     app.connect("build-finished", _add_index)
