@@ -58,7 +58,7 @@ def fit(
     backend
         "auto", "van_loan", "pade", "krylov", "rational", a registered name, or a backend object.
     scheme
-        "auto", "ll2", "lldp45" or "exprb43".
+        "auto", "lldp45", "exprb43", "radau", "etdrk4" or "ll2".
     solver
         "auto", "condensed", "block_qr", "sparse" or "matrix_free".
     intervals

@@ -52,7 +52,7 @@ class Experiment:
     doses
         A list of `Dose`, or of tuples (time, state, amount).
     breakpoints
-        Times at which `rhs` is discontinuous.
+        Times that no step may cross: at a narrow pulse, or a jump of an `rhs` that is not traced.
     x0_prior
         (mean, standard deviation) of the estimated initial states; numbers or arrays.
     name

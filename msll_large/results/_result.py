@@ -28,16 +28,17 @@ class FitResult:
     param_names: tuple[str, ...]
     state_names: tuple[str, ...]
     output_names: tuple[str, ...]
-    #: A local parameter appears here as its mean over the experiments.
+    #: The estimates. A local parameter appears here as its mean over the experiments.
     p: Array
-    #: Zero where fixed or at a bound, infinite where undetermined, NaN where not computed.
+    #: Their standard errors. Zero where fixed or at a bound, infinite where undetermined, NaN
+    #: where not computed.
     stderr: Array
-    cov: Array
+    cov: Array  #: Their covariance.
     #: {name: one value for each experiment}, for the local parameters.
     local: dict[str, Array]
     local_stderr: dict[str, Array]
-    x0: Any  #: (each)
-    x0_stderr: Any  #: (each)
+    x0: Any  #: (each) The initial state, as given or estimated.
+    x0_stderr: Any  #: (each) The standard errors of x0.
     #: The noise's standard deviation, as given or estimated; a list if the experiments' differ.
     sigma: Any
     #: For each noise description: its kind and loss, whether sigma was estimated, the covariance
@@ -50,14 +51,14 @@ class FitResult:
     aic: float
     bic: float
     dof: float
-    t: Any  #: (each)
-    z: Any  #: (each)
-    fitted: Any  #: (each) Shaped and ordered like z.
+    t: Any  #: (each) The times of the data, in the order given.
+    z: Any  #: (each) The data.
+    fitted: Any  #: (each) The model's values, shaped and ordered like z.
     residuals: Any  #: (each) Data less model, shaped and ordered like z.
-    success: bool
-    status: str
-    message: str
-    warnings: list[str]
+    success: bool  #: Whether the fit converged.
+    status: str  #: "converged", or one word for why not.
+    message: str  #: How the fit ended; after a failure, also what to try.
+    warnings: list[str]  #: Reasons to doubt the result.
     iterations: int
     fixed: tuple[str, ...]
     log: tuple[str, ...]
@@ -67,8 +68,8 @@ class FitResult:
     undetermined_combinations: list[dict[str, float]]
     #: {name: multiplier}. The multiplier is how fast -loglik rises as `fun`'s required value does.
     active_constraints: dict[str, float]
-    node_times: Any  #: (each)
-    nodes: Any  #: (each)
+    node_times: Any  #: (each) The time at which each interval starts.
+    nodes: Any  #: (each) The state from which each interval starts.
     gaps: Any  #: (each) The end of each interval less the next node.
     max_gap: float
     backend: str
@@ -76,7 +77,7 @@ class FitResult:
     solver: str
     #: One dict for each iteration, the start included.
     history: list[dict[str, Any]]
-    stats: dict[str, Any]
+    stats: dict[str, Any]  #: Times, counts of work, and how `rhs` was differentiated.
     _solution: Solution | None = field(default=None, init=False)
     # What the file of a loaded result says of its problem, so that saving it again loses nothing.
     _stored_problem: dict[str, Any] | None = field(default=None, init=False)
