@@ -70,7 +70,17 @@ def test_model(name, value):
         T.astype("datetime64[s]"),
         None,
     ],
-    z=[Z.T, Z[1:], Z * NAN, Z + INF, Z * 1j, Z[:, :1], Z[:, :, None], 1.0, [[1, 2], [3]]],
+    z=[
+        Z.T,
+        Z[1:],
+        Z * NAN,
+        Z + INF,
+        Z + complex(0, INF),
+        Z[:, :1],
+        Z[:, :, None],
+        1.0,
+        [[1, 2], [3]],
+    ],
     t0=[1.0, NAN, [0, 0], "start"],
     x0=[
         [1],
