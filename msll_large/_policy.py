@@ -251,9 +251,10 @@ class Policy:
     stronger_transfer_states: tuple[int, int, int] = (150, 300, 600)
     #: Up to so many unknowns, they beat products by a Jacobian that is an operator [compare].
     operator_transfer_columns: int = 600
-    #: The most columns to carry, unless a block has no more entries than the second number.
+    #: The most columns to carry, unless a block has no more entries than those after it: for
+    #: mostly initial states, and for mostly parameters, of which data tell far less evenly.
     carried_columns: int = 250
-    small_block: float = 2e4
+    small_blocks: tuple[float, float] = (2e4, 2e5)
 
     #: The matrix-free solver turns to patches where errors in unknown initial states grow by the
     #: first factor, or gaps have the second weight; if there are no more parameters than the

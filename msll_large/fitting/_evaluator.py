@@ -17,12 +17,12 @@ from msll_large.linalg._vectors import squared
 from msll_large.model._model import ModelError
 from msll_large.problem._setup import Setup
 from msll_large.results._assembly import fitted_and_residuals
+from msll_large.shooting._columns import Columns
 from msll_large.shooting._mesh import single_interval
 from msll_large.shooting._objective import Objective
 from msll_large.shooting._origin import NeedsSlopes
 from msll_large.shooting._point import Point
 from msll_large.shooting._scaling import unit_scaling
-from msll_large.shooting._shot import Columns
 from msll_large.shooting.jacobian._choice import explicit_jacobian
 from msll_large.shooting.jacobian._products import Products, probe_columns, record
 

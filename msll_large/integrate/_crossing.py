@@ -61,10 +61,10 @@ class Site:
         by_state = by_state[which]
         return Guards(values[which], speeds + by_state @ self.velocity(), by_state, by_p[which])
 
-    def _traced_values(self) -> Array:
+    def _traced_values(self, t: float | None = None) -> Array:
         guards = self._system.dynamics.guards
-        count = len(self._modes.levels)
-        return guards.values(self.t, self.x, self._p)[:count] if guards and count else np.zeros(0)
+        count, t = len(self._modes.levels), self.t if t is None else t
+        return guards.values(t, self.x, self._p)[:count] if guards and count else np.zeros(0)
 
     def _set_side(self, event: int, side: float) -> None:
         self._watch.lower[event], self._watch.upper[event] = (
@@ -76,7 +76,9 @@ class Site:
         modes, events = self._modes, self._system.events
         if len(modes.levels):
             self._p[len(self._given)] = 0.0  # so that the model's own conditions decide
-            modes.follow(np.arange(len(modes.levels)), self._traced_values())
+            # The interval before has taken any switch that is within rounding of the node.
+            later = self.t + (0.0 if is_first else FEW_ULPS * abs(self.t))
+            modes.follow(np.arange(len(modes.levels)), self._traced_values(later))
             self._p[len(self._given)] = 1.0
         self._finish(self._settle(self._traced_values(), []), None, None)
         if events is None:

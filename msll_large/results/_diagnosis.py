@@ -151,8 +151,9 @@ def doubts(
         )
     if (time := time_of_jump(objective, point)) is not None:
         found.append(
-            f"rhs jumps at a state's threshold, soon after t = {time:.4g}. The sensitivities do "
-            "not allow for that, so the estimates and errors are not reliable: smooth the jump."
+            f"rhs seems to jump soon after t = {time:.4g}, in a way that could not be traced, so "
+            "the estimates and errors are not reliable. Give known times as breakpoints; else "
+            "make that part traceable (see stats['derivatives_reason']), or smooth it."
         )
     return found
 

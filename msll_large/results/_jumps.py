@@ -1,7 +1,8 @@
-"""Whether `rhs` jumps as a state crosses a threshold, which the sensitivities do not allow for.
+"""Whether `rhs` jumps where no guard says so, as when it is not traced.
 
-Along a line between two states, a second difference of `rhs` shrinks with its spacing, unless it
-straddles a jump. So the part with the largest one is halved until that has faded, or persists.
+Such a jump may be stepped over, and the sensitivities do not allow for it. Along a line in t or in
+x, a second difference of `rhs` shrinks with its spacing, unless it straddles a jump. So the part
+with the largest one is halved until that has faded, or persists.
 """
 
 import contextlib
@@ -17,13 +18,15 @@ from msll_large.shooting._point import Point
 from msll_large.shooting._shot import Piece, Shot
 
 _LINES = 32  # in all experiments together
+_LEAST_TIMES, _TIMES, _SUSPECTS = 200, 2000, 3
+_GOLDEN = (5**0.5 - 1) / 2
 _HALVINGS = 30
 _LEAST_JUMP = 0.01  # of the largest value of that entry of rhs
 _NEGLIGIBLE = 1e-8  # of the largest value of any; an entry so small may be all roundoff
 
 
 def time_of_jump(objective: Objective, point: Point) -> float | None:
-    """About when the fitted trajectory crosses such a threshold, if it is seen to."""
+    """About when the fitted trajectory meets such a jump, if it is seen to."""
     dynamics = objective.engine.dynamics
     if not dynamics.may_hide_jumps:
         return None
@@ -58,6 +61,28 @@ def _first_jump(shot: Shot, piece: Piece, times: Array, states: Array) -> float 
     for t, start, end in zip(times.tolist(), states, states[1:], strict=False):
         if jumps_between(lambda x, t=t: rates(t, x) / sizes, start, end):  # type: ignore[misc]
             return t
+    if not len(dynamics.program.drift):
+        return None
+    count = min(_TIMES, piece.work.rhs_evaluations + _LEAST_TIMES)
+    x = states[len(states) // 2]
+    return _jump_in_time(lambda t: rates(t, x), piece.mesh.schedule.stretches, count, sizes)
+
+
+def _jump_in_time(
+    rates: Callable[[float], Array], stretches: Array, count: int, sizes: Array
+) -> float | None:
+    """Within a stretch, from so many times in all. They are uneven, lest they miss a period."""
+    span = stretches[-1, 1] - stretches[0, 0]
+    for start, end in stretches[:_LINES].tolist() if span else ():
+        shares = np.arange(int(count * (end - start) / span)) * _GOLDEN % 1
+        times = start + (end - start) * np.sort(np.append(shares, 1.0))
+        changes = np.abs(np.diff([rates(t) for t in times.tolist()], axis=0))
+        units = np.fmax(sizes, changes.max(axis=0, initial=0.0))
+        for i in np.argsort(-(changes / units).max(axis=1))[:_SUSPECTS]:
+            if jumps_between(
+                lambda t, units=units: rates(t.item()) / units, times[i], times[i + 1]
+            ):  # type: ignore[misc]
+                return float(times[i])
     return None
 
 

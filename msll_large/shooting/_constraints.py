@@ -11,7 +11,8 @@ from msll_large.integrate.flow import IntegrationError
 from msll_large.model._function import Function
 from msll_large.problem._inputs import Constraint
 from msll_large.problem._setup import Setup
-from msll_large.shooting._shot import Columns, Piece, Shot
+from msll_large.shooting._columns import Columns
+from msll_large.shooting._shot import Piece, Shot
 
 
 class ConstraintRows(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from msll_large._checks import describe_exception
 from msll_large._interrupts import reraise_interrupt
-from msll_large._native.lanes import LANES, padded
+from msll_large._native.lanes import LANES
 from msll_large._typing import Array, Indices, Mask
 from msll_large.integrate.flow import (
     FOLLOW,
@@ -31,37 +31,10 @@ from msll_large.problem._data import Data
 from msll_large.problem._inputs import Signal, SteadyState
 from msll_large.problem._setup import Setup
 from msll_large.problem._unknowns import Unknowns
+from msll_large.shooting._columns import Columns, run_narrowed
 from msll_large.shooting._dosing import is_plain
 from msll_large.shooting._engine import Engine
 from msll_large.shooting._origin import Origin, Start
-
-NO_COLUMNS = slice(0, 0)
-
-
-class Columns(NamedTuple):
-    """Which derivatives a sweep integrates beside the state, which is in column 0.
-
-    An experiment's *variables* are its searched parameters, and then its free initial states.
-    """
-
-    mode: int  # how each interval starts; see Task
-    start: Array  # (d, width): the derivatives of the state at that start
-    directions: Array  # (searched parameters, width): those of the parameters
-    seeds: Array  # the same for all of p, if none is searched on a log scale
-    by_gaps: slice = NO_COLUMNS  # what closing the gaps so far would do
-    by_node: slice = NO_COLUMNS  # by the node of the interval
-    by_variables: slice = NO_COLUMNS  # by the first so many variables
-    recorded_steps: int = 0  # the most steps that a sweep keeps; see Path
-    pulls_origin: bool = False  # whether the transposed derivatives of x0 will do
-    scheme: str = ""  # in place of the one that the user chose
-
-    @property
-    def width(self) -> int:
-        return self.start.shape[1]
-
-    @property
-    def has_node(self) -> bool:
-        return self.by_node != NO_COLUMNS
 
 
 class Mesh(NamedTuple):
@@ -281,8 +254,13 @@ class Shot:
         inputs = self.inputs(u, accuracy, not columns.pulls_origin)
         nodes[0] = inputs.x0
         task = self.task(columns, inputs, nodes, simulate)
-        if columns.width > LANES and not columns.recorded_steps:
-            path = self._run_acting(columns, mesh.schedule, task, accuracy)
+        if columns.width > LANES and not self._acting.all():
+
+            def run(narrow: Task) -> Path:
+                flow = self.engine.flow(self.observer, narrow.start.shape[1])
+                return flow.run(mesh.schedule, narrow, accuracy)
+
+            path = run_narrowed(run, columns, task, self._acting)
         else:
             path = self.flow(columns).run(mesh.schedule, task, accuracy, columns.recorded_steps)
         return self.piece(mesh, inputs, nodes, path)
@@ -298,34 +276,15 @@ class Shot:
         measured = np.resize(measured, self.observer.outputs)  # and their standard deviations
         with_modes = np.append(p, np.full(engine.dynamics.modes, np.nan))
         on_rates = acting_parameters(engine.dynamics.program, self.size, with_modes)[: len(p)]
-        return on_rates | acting_parameters(self.observer.program, self.size, p, measured)
+        acts = on_rates | acting_parameters(self.observer.program, self.size, p, measured)
+        acts[np.setdiff1d(np.arange(len(p)), self.searched)] = True  # they have no columns anyway
+        return acts
 
     @property
     def acting_count(self) -> int:
         """About how many columns its derivatives take."""
         origin = len(self.searched) if isinstance(self.experiment.x0, SteadyState) else 0
         return max(int(self._acting[self.searched].sum()), origin) + len(self.free)
-
-    def _run_acting(
-        self, columns: Columns, schedule: Schedule, task: Task, accuracy: Accuracy
-    ) -> Path:
-        """Leave out the columns that stay zero. Outputs that are not measured then lack them."""
-        if self._acting.all():
-            return self.flow(columns).run(schedule, task, accuracy)
-        moves = np.asarray(task.start.any(axis=0) | task.seeds[self._acting].any(axis=0))
-        moves[: 1 + len(range(columns.width)[columns.by_gaps])] = True
-        if len(task.jumps):
-            moves |= task.jumps.any(axis=0)
-        kept = np.argsort(~moves, kind="stable")[: padded(int(moves.sum()))]
-        narrow = [np.ascontiguousarray(each[:, kept]) for each in (task.start, task.seeds)]
-        jumps = np.ascontiguousarray(task.jumps[:, kept]) if len(task.jumps) else task.jumps
-        path = self.engine.flow(self.observer, len(kept)).run(
-            schedule, task._replace(start=narrow[0], seeds=narrow[1], jumps=jumps), accuracy
-        )
-        wide = [np.zeros((*each.shape[:2], columns.width)) for each in path[:3]]
-        for whole, part in zip(wide, path[:3], strict=True):
-            whole[..., kept] = part
-        return path._replace(samples=wide[0], kept=wide[1], ends=wide[2])
 
     def traces_hold(self, piece: Piece, count: int = 1) -> bool:
         """At the ends of about so many intervals. A trace that fails gives way to calls."""

@@ -1,5 +1,6 @@
 """Switches and events, against closed forms."""
 
+import time
 import warnings
 
 import numpy as np
@@ -231,6 +232,25 @@ def test_an_event_of_a_function_that_is_not_traced():
         ms.Model(fall, 2, 2, events=ball().events), t, [1, 0], p, t0=0, sensitivities="p"
     )
     np.testing.assert_allclose(path.dx_dp[:, 0], differences(lambda q: height(t, *q), p), atol=1e-5)
+
+
+@pytest.mark.parametrize("breakpoints", [(), np.r_[8:100:24, 9:100:24]])
+def test_pulses_that_are_not_traced_need_breakpoints(breakpoints):
+    def rhs(t, x, p):
+        return [p[1] * (time.gmtime(3600 * t).tm_hour == 8) - p[0] * x[0]]
+
+    t = np.linspace(0, 100, 30)
+    on, since = np.clip(t - np.c_[8:100:24], 0, 1), np.maximum(t - np.c_[9:100:24], 0)
+    z = (-30 * np.expm1(-0.1 * on) * np.exp(-0.1 * since)).sum(axis=0) + 0.01 * np.sin(t * t)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        data = ms.Experiment(t, z, x0=[0], breakpoints=breakpoints)
+        result = ms.fit(ms.Model(rhs, 1, 2), data, [0.12, 2.5], max_iter=20)
+    if len(breakpoints):
+        assert not result.warnings
+        np.testing.assert_allclose(result.p, [0.1, 3], rtol=0.02)
+    else:
+        assert "seems to jump" in " ".join([*result.warnings, result.message])
 
 
 @pytest.mark.parametrize("spread", [0.0, 1.0])

@@ -239,8 +239,8 @@ def test_a_switch_of_state_at_which_the_rhs_jumps_is_right_or_says_so(hide):
     reference = scipy_fit(lambda p: curve(p) - z, [1.1, 0.1])
     is_right = np.allclose(result.p, reference.estimate, rtol=0, atol=0.1 * reference.stderr)
     is_right &= np.allclose(result.stderr, reference.stderr, rtol=0.01)
-    names_the_jump = "jumps at a state's threshold" in " ".join([result.message, *result.warnings])
-    assert (result.success and is_right) or names_the_jump
+    names_the_jump = "seems to jump" in " ".join([result.message, *result.warnings])
+    assert names_the_jump if hide else (result.success and is_right and not result.warnings)
 
 
 @pytest.mark.parametrize("hide", [False, True])

@@ -8,9 +8,10 @@ import scipy.sparse as sp
 
 from msll_large._typing import Array, Indices, Mask
 from msll_large.optimize import _interfaces
+from msll_large.shooting._columns import Columns
 from msll_large.shooting._objective import Objective
 from msll_large.shooting._point import Point
-from msll_large.shooting._shot import Columns, Piece, Shot
+from msll_large.shooting._shot import Piece, Shot
 
 
 class Covariance(Protocol):

@@ -11,8 +11,9 @@ from msll_large.integrate.flow import CHAINED
 from msll_large.likelihoods._rows import Rows
 from msll_large.linalg._condense import Condensed
 from msll_large.linalg._vectors import product, squared
+from msll_large.shooting._columns import Columns
 from msll_large.shooting._point import Point
-from msll_large.shooting._shot import Columns, Piece, Shot
+from msll_large.shooting._shot import Piece, Shot
 from msll_large.shooting.jacobian._base import Jacobian
 from msll_large.shooting.jacobian._direct import DirectLinearization
 

@@ -23,7 +23,8 @@ def choose_jacobian(objective: Objective, intervals: Intervals, earlier: str = "
     variables = max(len(shot.variables) for shot in objective.shots)
     free_states = max(len(shot.free) for shot in objective.shots)
     jumps = setup.model_error is not None and not single
-    many = variables > policy.carried_columns and size * variables > policy.small_block
+    block = policy.small_blocks[0 if 2 * free_states > variables else 1]
+    many = variables > policy.carried_columns and size * variables > block
     too_wide = many or (jumps and size > policy.jumping_transfer_states)
     # An operator takes eight columns in the time of one, and allows no patches.
     by_panels = objective.has_operators and variables <= policy.operator_transfer_columns

@@ -9,9 +9,10 @@ import numpy as np
 from msll_large._typing import Array, Indices
 from msll_large.integrate.flow import NO_TIMES, SEPARATE
 from msll_large.linalg._patches import Blocks, Cover
+from msll_large.shooting._columns import Columns
 from msll_large.shooting._objective import Objective
 from msll_large.shooting._point import Point
-from msll_large.shooting._shot import Columns, Shot
+from msll_large.shooting._shot import Shot
 from msll_large.shooting.jacobian._locality import Locality
 from msll_large.shooting.jacobian._saddle import MOST_VARIANCE, Patches
 

@@ -8,9 +8,10 @@ import scipy.sparse as sp
 
 from msll_large._typing import Array
 from msll_large.integrate.flow import Recording
+from msll_large.shooting._columns import Columns
 from msll_large.shooting._objective import Objective
 from msll_large.shooting._point import Point
-from msll_large.shooting._shot import Columns, Piece, Shot
+from msll_large.shooting._shot import Piece, Shot
 from msll_large.shooting.jacobian._base import Jacobian
 from msll_large.shooting.jacobian._conjugate import ConjugateSolver
 from msll_large.shooting.jacobian._iterative import IterativeLinearization, IterativeSolver

@@ -14,9 +14,10 @@ from msll_large._native.lanes import LANES
 from msll_large._threads import share
 from msll_large._typing import Array, Indices
 from msll_large.integrate.flow import SEPARATE, Accuracy, Recording
+from msll_large.shooting._columns import Columns
 from msll_large.shooting._objective import Objective
 from msll_large.shooting._point import Point
-from msll_large.shooting._shot import Columns, Piece, Shot
+from msll_large.shooting._shot import Piece, Shot
 
 SparseVector = tuple[Indices, Array]  # the entries that are not zero
 

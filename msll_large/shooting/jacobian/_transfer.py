@@ -14,10 +14,11 @@ from msll_large.linalg._block_qr import BlockQR
 from msll_large.linalg._blocks import EXACT, Blocks, Elimination, amplification, changes
 from msll_large.linalg._condense import condense, substitute
 from msll_large.linalg._sparse import SparseElimination
+from msll_large.shooting._columns import Columns
 from msll_large.shooting._objective import Objective
 from msll_large.shooting._point import Point
 from msll_large.shooting._scaling import local_sizes
-from msll_large.shooting._shot import Columns, Piece, Shot
+from msll_large.shooting._shot import Piece, Shot
 from msll_large.shooting.jacobian._base import Jacobian
 from msll_large.shooting.jacobian._direct import DirectLinearization
 
