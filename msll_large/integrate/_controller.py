@@ -16,6 +16,7 @@ from msll_large._typing import Array
 from msll_large.expm import _action
 from msll_large.expm._action import Action
 from msll_large.expm._series import TAYLOR_REACH
+from msll_large.integrate._futile import NONE_EXEMPT, exempt_futile
 from msll_large.integrate._norm import error_norms, set_weights
 from msll_large.integrate._stepper import (
     ERROR,
@@ -52,9 +53,6 @@ _MAX_STAGES = 6  # evaluations of the model in a step
 # The shortest steps: the first as a share of the way to the next stop, and of the time; and any.
 _FIRST_OF_DISTANCE, _FIRST_OF_TIME, _LEAST_OF_TIME = 1e-6, 1e-12, 1e-15
 _MAX_FIXED_REACH = 1e13  # beyond, a Krylov method's error exceeds the state, and none would see it
-_AT_REST = 1e-90
-_TIME_ROUNDING, _MOST_ROUNDING = 4e-15, 1e-3
-_RESTING_SHARE = 1e-3  # of rtol times the longest step: negligible, even beside states that move
 _ROUNDING = 1 + 1e-9
 _AFTER_DIVERGENCE = 0.35  # the factor for a step whose iteration has failed
 _KEPT_GROWTH = 2.0  # a step that could grow by less stays, if that saves a factorisation
@@ -95,32 +93,6 @@ def _first_step(stepper: Stepper, distance: float, radius: float) -> float:
         h = moving if stepper.scheme == RADAU else min(h, moving)
     h = min(stepper.control.max_step, stepper.control.safe_share * h)
     return max(h, _FIRST_OF_TIME * abs(stepper.clock.time))
-
-
-@subroutine
-def _exempt_futile(stepper: Stepper, h: float) -> bool:
-    """Leave out the errors that no shorter step would cure, and say whether there were any.
-
-    From zero with zero speed, a state rises as a power of h, and its relative error does not fall
-    with h; but once the step is negligible beside what follows, so is that error. Nor can a state
-    be more exact than the rounding of the time allows.
-    """
-    work, norm = stepper.work, stepper.norm
-    state, rates, after = block(work, Z), block(work, F), block(work, NEXT)
-    resting = 0
-    for i in range(stepper.size):
-        resting += state[i, 0] == 0.0 and not abs(rates[i, 0]) > _AT_REST
-    rtol, rounding = norm.tolerances.rtol, _TIME_ROUNDING * abs(stepper.clock.time) / h
-    share = 0.1 * math.sqrt(rtol) if resting == stepper.size else _RESTING_SHARE * rtol
-    is_negligible, found = h <= share * stepper.control.max_step, False
-    for i in range(stepper.size):
-        error, is_resting = abs(block(work, ERROR)[i, 0]), state[i, 0] == 0.0
-        is_resting &= not abs(rates[i, 0]) > _AT_REST
-        is_rounding = error <= min(rounding, _MOST_ROUNDING) * abs(after[i, 0] - state[i, 0])
-        if (is_resting and is_negligible) or (is_rounding and error * norm.weights[i] > 1.0):
-            norm.weights[i] = norm.sensitivity_weights[i] = 0.0
-            found = True
-    return found
 
 
 @inlined
@@ -202,10 +174,12 @@ def _errors_of_step(
     work, sensitivity_rtol = stepper.work, _sensitivity_rtol(stepper, scheme)
     set_weights(stepper.norm, block(work, Z), block(work, NEXT), is_first, sensitivity_rtol)
     state, sensitivities = error_norms(stepper.norm, block(work, ERROR))
-    if 1.0 < max(state, sensitivities) < np.inf and _exempt_futile(stepper, h):
-        state, sensitivities = error_norms(stepper.norm, block(work, ERROR))
-        set_weights(stepper.norm, block(work, Z), block(work, NEXT), False, sensitivity_rtol)
-        return max(state, 1.0), max(sensitivities, 1.0)
+    if 1.0 < max(state, sensitivities) < np.inf:
+        least = exempt_futile(stepper, h)
+        if least != NONE_EXEMPT:
+            state, sensitivities = error_norms(stepper.norm, block(work, ERROR))
+            set_weights(stepper.norm, block(work, Z), block(work, NEXT), False, sensitivity_rtol)
+            return max(state, least), max(sensitivities, least)
     return state, sensitivities
 
 

@@ -155,18 +155,18 @@ def test_the_linear_part_is_found_in_any_layout(make):
     method = "DOP853" if make is _beam else "LSODA"
     expected = by_scipy(rhs, t, x0, [0.2], method=method, rtol=1e-9, atol=1e-10)
     np.testing.assert_allclose(path.x, expected, atol=2e-5)
-    assert path.stats["steps"] < 1500
+    assert path.stats["steps"] < 600
 
 
 def test_etdrk4_has_order_four():
     rhs, x0 = _cahn_hilliard()
     model, expected = (
         ms.Model(rhs, len(x0), 1),
-        by_scipy(rhs, [1.0], x0, [0.2], method="LSODA", atol=1e-13),
+        by_scipy(rhs, [1.0], x0, [0.2], method="LSODA", rtol=1e-13, atol=1e-14),
     )
     errors = [
         np.abs(ms.simulate(model, [1], x0, [0.2], t0=0, step=h, scheme="etdrk4").x - expected).max()
-        for h in (0.02, 0.01)
+        for h in (0.005, 0.0025)
     ]
     assert 3.5 < np.log2(errors[0] / errors[1]) < 4.5
 
@@ -174,3 +174,14 @@ def test_etdrk4_has_order_four():
 def test_etdrk4_needs_a_transform():
     with pytest.raises(ValueError, match=r"etdrk4.*transforms"):
         ms.simulate(ms.Model(robertson, 3, 3), [1], [1, 0, 0], [1, 1, 1], t0=0, scheme="etdrk4")
+
+
+def test_cells_that_a_symmetry_holds_at_zero_cost_nothing():
+    def steps(shift):
+        x0 = np.sin(grid(24, 2 * np.pi)[0] + shift)
+        model = ms.Model(
+            lambda t, u, p: p[0] * (np.roll(u, 1) - 2 * u + np.roll(u, -1)) - u**3, 24, 1
+        )
+        return ms.simulate(model, [3], x0, [1], t0=0, rtol=1e-9).stats["steps"]
+
+    assert steps(0.0) < 2 * steps(0.1)
