@@ -104,7 +104,10 @@ class Evaluator:
 
     def gradient(self, u: Array, rtol: float) -> Array:
         """Of `loglik` by u. Raises ModelError."""
-        accuracy = self.objective.accuracy(rtol)
+        accuracy, policy = self.objective.accuracy(rtol), self.objective.policy
+        if self.objective.engine.dynamics.is_exact:  # here the derivatives are the answer
+            finest = max(policy.sensitivity_slack * rtol, policy.tightest_rtol)
+            accuracy = accuracy._replace(sensitivity_rtol=min(accuracy.sensitivity_rtol, finest))
         with self._in_words():
             if self._may_pull and (scheme := self._adjoint_scheme(u, accuracy)) is not None:
                 try:

@@ -143,11 +143,19 @@ def _weigh_ahead(stepper: Stepper, h: float, accepted: bool, sensitivity_rtol: f
 
 
 @inlined
-def _target(stepper: Stepper, stops: Array, radius: float) -> float:
-    """The last of the stops within reach of the proposed step; or else the first."""
+def _passing_reach(stepper: Stepper, action: Action, radius: float) -> float:
+    """How far an explicit step may go past samples: 0 unless it is by Taylor's series."""
+    explicit = stepper.scheme == AUTO or (stepper.scheme == LLDP45 and not action.matrix.product)
+    if not explicit or stepper.panels > 1 or action.backend == _action.PLUG_IN:
+        return 0.0
     # A datum may weigh a state that has decayed far more than the error norm does.
-    safe = 0.99 * _STIFF * stepper.control.safe_share / radius
-    furthest, count = min(stepper.clock.proposal, safe), 1
+    return 0.99 * _STIFF * stepper.control.safe_share / radius
+
+
+@inlined
+def _target(stepper: Stepper, stops: Array, limit: float) -> float:
+    """The last of the stops within the limit and the proposed step; or else the first."""
+    furthest, count = min(stepper.clock.proposal, limit), 1
     while count < len(stops) and stops[count] - stepper.clock.time <= furthest:
         count += 1
     return min(stops[count - 1], stepper.clock.until)
@@ -299,12 +307,15 @@ def advance(stepper: Stepper, action: Action, stops: Array, steps: Array) -> int
                 return TOO_MANY_STEPS
             if rejections > _MAX_REJECTIONS or clock.proposal < _LEAST_OF_TIME * abs(clock.time):
                 return STEP_TOO_SMALL
-            target = _target(stepper, stops, radius)
+            target = _target(stepper, stops, _passing_reach(stepper, action, radius))
             distance = target - clock.time
             h = _step_size(stepper, distance, not rejections)
             is_capped = clock.longest < h
             h = clock.longest if is_capped else h
-            scheme = _scheme_for(stepper, action, h, h * radius)
+            scheme, clock.passes = _scheme_for(stepper, action, h, h * radius), 0.0
+            if scheme == RADAU and h == distance and _target(stepper, stops, np.inf) > stops[0]:
+                target = _target(stepper, stops, np.inf)
+                h = distance = clock.passes = target - clock.time
             status = _prepare(stepper, action, scheme, h)
             if status == _action.WANTS_FACTOR:
                 return WANTS_FACTOR

@@ -57,6 +57,7 @@ CLOCK = np.dtype(
         ("break_even", "f8"),  # the step from which it so pays without any stiffness
         ("collocation", "i8"),  # the address of its workspace, or 0 if that was not asked for yet
         ("factored_step", "f8"),  # that for which its factors can be used again, or 0
+        ("passes", "f8"),  # the length of its trial, if that passes samples; else 0
         ("newton_growth", "f8"),  # by how much its iteration lets the step grow
         ("continues", "?"),  # whether the last step ended here, with no jump since
         ("has_rate", "?"),  # whether RATE holds R at the present point

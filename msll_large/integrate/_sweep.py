@@ -8,13 +8,14 @@ from msll_large._native.jit import inlined, kernel, with_fixed_types
 from msll_large._native.lanes import LANES
 from msll_large._native.runs import copy
 from msll_large._typing import Array, Indices
-from msll_large.expm._action import CHEBYSHEV_PAUSE, PLUG_IN, Action, allow_interrupt
+from msll_large.expm._action import CHEBYSHEV_PAUSE, Action, allow_interrupt
 from msll_large.integrate._controller import DONE, NOT_FINITE, advance
 from msll_large.integrate._norm import forget_peaks
 from msll_large.integrate._schedule import NONE, Schedule
 from msll_large.integrate._stepper import ERROR, Record, Stepper, Z, block, evaluation_work
 from msll_large.integrate._watch import RESUME, START, restart
-from msll_large.integrate.schemes import _lldp45, _table
+from msll_large.integrate.schemes import _lldp45
+from msll_large.integrate.schemes._radau import dense_output as radau_output
 from msll_large.model._program import Program, push_forward, set_parameters
 
 # How an interval starts.
@@ -67,6 +68,7 @@ def _start_interval(stepper: Stepper, action: Action, course: Course, k: int, an
         stepper.clock.proposal = 0.0
         action.state[CHEBYSHEV_PAUSE] = 0
     stepper.clock.longest = stepper.clock.until = stepper.clock.break_even = np.inf
+    stepper.clock.passes = 0.0
     if anew or course.mode == CHAINED:
         for i in range(stepper.size):
             if not anew:
@@ -118,19 +120,18 @@ def _observe(
     seen = block(stepper.work, Z)
     if t < stepper.clock.time:
         seen = block(stepper.work, ERROR)
-        _lldp45.dense_output(stepper, action, stepper.clock.time - t, seen)
+        if stepper.clock.passes:
+            radau_output(stepper, stepper.clock.time - t, seen)
+        else:
+            _lldp45.dense_output(stepper, action, stepper.clock.time - t, seen)
     return push_forward(observer, t, seen, seeds, stepper.panels, observed)
 
 
 @inlined
-def _may_pass_samples(stepper: Stepper, action: Action, course: Course, outputs: Outputs) -> bool:
+def _may_pass_samples(stepper: Stepper, course: Course, outputs: Outputs) -> bool:
     """Not under a forcing, of which close samples keep the steps from missing a part."""
-    explicit = stepper.scheme == _table.AUTO or stepper.scheme == _table.LLDP45
-    by_series = stepper.panels == 1 and action.backend != PLUG_IN
-    by_series &= stepper.scheme == _table.AUTO or not action.matrix.product
     needs_stops = len(stepper.program.drift) or len(course.nudged) or len(outputs.steps)
-    needs_stops = needs_stops or stepper.locates
-    return explicit and by_series and not needs_stops and not stepper.control.fixed_step
+    return not (needs_stops or stepper.locates or stepper.control.fixed_step)
 
 
 @with_fixed_types
@@ -148,7 +149,7 @@ def sweep(
 ) -> int:
     """Integrate the intervals from `first` up to `last`. Overwrites `observed`, and inputs in p."""
     state, stops = block(stepper.work, Z), schedule.stops
-    may_pass = _may_pass_samples(stepper, action, course, outputs)
+    may_pass = _may_pass_samples(stepper, course, outputs)
     for k in range(first, last):
         opening, closing = schedule.edges[k], schedule.edges[k + 1]
         stepper.clock.interval = k

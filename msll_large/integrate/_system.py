@@ -1,7 +1,9 @@
 """A model made ready to be integrated: its traced functions, and what all its flows share."""
 
+import math
 import threading
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -109,6 +111,8 @@ class System:
         self.mass = None if equations.mass is None else Mass(equations.mass, dynamics, point)
         self.events = _trace_events(equations.events, point, active) if equations.events else None
         self.policy = policy_for(evaluation_cost(dynamics))
+        if dynamics.program.product:  # a transform's rounding goes with the largest of a field
+            self.policy = replace(self.policy, kind_share=policy_for(math.inf).kind_share)
         self.kinds = state_kinds(dynamics, point, method.backend, self.policy)
         #: Held by a thread that evaluates the functions from Python during a sweep.
         self.lock = threading.Lock()

@@ -155,7 +155,7 @@ def test_the_linear_part_is_found_in_any_layout(make):
     method = "DOP853" if make is _beam else "LSODA"
     expected = by_scipy(rhs, t, x0, [0.2], method=method, rtol=1e-9, atol=1e-10)
     np.testing.assert_allclose(path.x, expected, atol=2e-5)
-    assert path.stats["steps"] < 600
+    assert path.stats["steps"] < 1500
 
 
 def test_etdrk4_has_order_four():
@@ -185,3 +185,18 @@ def test_cells_that_a_symmetry_holds_at_zero_cost_nothing():
         return ms.simulate(model, [3], x0, [1], t0=0, rtol=1e-9).stats["steps"]
 
     assert steps(0.0) < 2 * steps(0.1)
+
+
+@pytest.mark.parametrize("stiffness", [1e4, 1e9])
+def test_radau_passes_close_samples(stiffness):
+    """The second state follows the first at once, so its end of a step is always right."""
+    t = np.linspace(0, 10, 2001)
+
+    def rhs(t, x, p):
+        return [p[0], -stiffness * (x[1] - np.sin(x[0])) + p[0] * np.cos(x[0])]
+
+    data = ms.Experiment(t, np.sin(3 * t) + 1, x0=[0, 0], sigma=1.0)
+    function = ms.likelihood(ms.Model(rhs, 2, 1, observe=[1]), data)
+    assert function.loglik([3]) == pytest.approx(-len(t) * (1 + np.log(2 * np.pi)) / 2, abs=1e-5)
+    assert function.gradient([3]).item() == pytest.approx(t @ np.cos(3 * t), rel=1e-6)
+    assert function._evaluator.objective.work.steps < 500

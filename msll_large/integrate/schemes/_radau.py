@@ -53,9 +53,10 @@ from msll_large.model._abreast import (
 )
 from msll_large.model._program import Pattern, Program
 
-# The rows of a tableau. SLOPE gives h Z' at the step's start from the increments, MIDDLE the
-# increment at its middle, and MEAN a mean over the step. Then come the columns of T and of T^-1.
-NODES, SHIFTS, ONES, SLOPE, MIDDLE, MEAN, TO_STAGES = range(7)
+# The rows of a tableau. From the increments, SLOPE gives h Z' at the step's start, MIDDLE the
+# increment at its middle, and LAST_TERM the size of the polynomial's last Chebyshev term. MEAN
+# takes a mean over the step, and WEIGHTS are barycentric. Then come the columns of T and of T^-1.
+NODES, SHIFTS, ONES, SLOPE, MIDDLE, LAST_TERM, MEAN, WEIGHTS, TO_STAGES = range(9)
 FROM_STAGES = TO_STAGES + LANES
 # The panels of Collocation.work.
 W, INCREMENTS, POINTS, RESIDUAL, FORCING = range(5)
@@ -96,6 +97,8 @@ def tableau(stages: int) -> Array:
     table[ONES, :PAIRS] = 1.0
     table[SLOPE, :stages] = derivative[0, 1:]
     table[MIDDLE, :stages] = at_middle[1:] / at_middle.sum()
+    table[LAST_TERM, :stages] = 2 * weights[1:] / 4**stages
+    table[WEIGHTS, :stages] = weights[1:]
     table[MEAN, :stages] = np.linalg.inv(derivative[1:, 1:])[-1]
     table[TO_STAGES + used] = to_stages[repeated].T
     table[FROM_STAGES : FROM_STAGES + stages, used] = np.linalg.inv(to_stages).T
@@ -111,6 +114,7 @@ class Collocation(NamedTuple):
     pencil: Pencil
     work: Array
     jacobian: Array  # the entries that were factorised
+    kept: Array  # each column's increments, from the latest step that passed samples
 
 
 def collocation(
@@ -119,7 +123,7 @@ def collocation(
     work = aligned_zeros((FORCING + 1) * len(structure.states), LANES)
     return Collocation(
         stages, columns, reuses, tableau(stages), abreast(program), new_pencil(structure), work,
-        np.zeros(len(structure.of_jacobian)),
+        np.zeros(len(structure.of_jacobian)), aligned_zeros(columns * len(structure.states), LANES),
     )  # fmt: skip
 
 
@@ -128,7 +132,7 @@ def _example() -> Collocation:
     pattern = Pattern(none, none, none)
     model = Abreast(rows, none.reshape(0, 5), 0, none, none, pattern, pattern)
     structure = Structure(none, none, none, none, none, none, none, none, none, values)
-    return Collocation(0, 0, False, rows, model, Pencil(structure, rows, rows), rows, values)
+    return Collocation(0, 0, False, rows, model, Pencil(structure, rows, rows), rows, values, rows)
 
 
 BOXES = BoxKind(_example())
@@ -263,6 +267,8 @@ def _finish_column(own: Collocation, stepper: Stepper, h: float, column: int) ->
     increments, work = panel(own.work, INCREMENTS), stepper.work
     first, at = column // LANES * len(increments), column % LANES
     slope = load(own.tableau, SLOPE) / h
+    if stepper.clock.passes:
+        copy(own.kept[column * len(increments) :], increments)
     for i in range(len(increments)):
         block(work, NEXT)[first + i, at] = block(work, Z)[first + i, at] + increments[i, LANES - 1]
         block(work, SPARE)[first + i, at] = per_column(own.jacobian, slope * load(increments, i))
@@ -296,6 +302,41 @@ def _estimate_error(own: Collocation, stepper: Stepper, h: float, is_retry: bool
             for i in range(size):
                 store(error, i, own.tableau[SHIFTS, 0] / h * mass_times(structure, i, spare))
             solve_real(own.pencil, error)
+
+
+@inlined
+def _bound_interpolation(own: Collocation, stepper: Stepper) -> None:
+    """The filter hides how well the polynomial follows a stiff state within the step."""
+    error, size = block(stepper.work, ERROR), stepper.size
+    for column in range(own.columns):
+        first, at = column // LANES * size, column % LANES
+        for i in range(size):
+            term = load(own.tableau, LAST_TERM) * load(own.kept, column * size + i)
+            error[first + i, at] = abs(error[first + i, at]) + abs(per_column(own.jacobian, term))
+
+
+@deferred(bool, "the implicit scheme for stiff models")
+def dense_output(stepper: Stepper, back: float, out: Array) -> bool:
+    """The block at the time `back` before the end of the step just taken, which is now in Z."""
+    own, size, share = (
+        _open(stepper.clock.collocation),
+        stepper.size,
+        1.0 - back / stepper.clock.passes,
+    )
+    weights = load(own.tableau, WEIGHTS)
+    for k in range(own.stages):
+        product = share * lane(weights, k)
+        for other in range(own.stages):
+            product *= 1.0 if other == k else share - own.tableau[NODES, other]
+        weights = with_lane(weights, k, product - (k == own.stages - 1))
+    copy(out, block(stepper.work, Z))
+    for column in range(own.columns):
+        first, at = column // LANES * size, column % LANES
+        for i in range(size):
+            out[first + i, at] += per_column(
+                own.jacobian, weights * load(own.kept, column * size + i)
+            )
+    return True
 
 
 @deferred(bool, "the implicit scheme for stiff models")
@@ -335,6 +376,8 @@ def step(stepper: Stepper, jacobian: Array, meter: Indices, h: float, is_retry: 
             return False
         _finish_column(own, stepper, h, column)
     _estimate_error(own, stepper, h, is_retry)
+    if clock.passes:
+        _bound_interpolation(own, stepper)
     if contraction > 0.5 * _GOOD_CONTRACTION:
         clock.factored_step = 0.0
     clock.newton_growth = max(_GOOD_CONTRACTION / (contraction + 1e-30), _DIVERGING)
