@@ -6,6 +6,7 @@ from llvmlite import ir
 
 from msll_large._native.jit import inlined, intrinsic
 from msll_large._native.lanes import LANES, LANES_TYPE, VECTOR
+from msll_large._native.squares import shuffled, times, whole_rows
 
 PAIRS = LANES // 2
 _REAL, _IMAGINARY = list(range(PAIRS)), list(range(PAIRS, LANES))
@@ -15,14 +16,14 @@ def _shuffle(order: list[int]) -> Any:
     """From 0 the lanes are a row's, and from LANES those of its negative."""
 
     @intrinsic
-    def shuffled(typing_context: Any, row: Any) -> Any:
+    def rearranged(typing_context: Any, row: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            mask = ir.Constant(ir.VectorType(ir.IntType(32), LANES), order)
-            return builder.shuffle_vector(args[0], builder.fneg(args[0]), mask)
+            chosen = order if row == LANES_TYPE else whole_rows(order)
+            return shuffled(builder, args[0], builder.fneg(args[0]), chosen)
 
-        return LANES_TYPE(row), generate
+        return row(row), generate
 
-    return shuffled
+    return rearranged
 
 
 _NEGATED = [LANES + each for each in _IMAGINARY]
@@ -33,7 +34,8 @@ times_i, conjugate = _shuffle(_NEGATED + _REAL), _shuffle(_REAL + _NEGATED)
 
 @inlined
 def complex_product(a: Any, b: Any) -> Any:
-    return real_parts(a) * b + imaginary_parts(a) * times_i(b)
+    """`b` may be a square."""
+    return times(real_parts(a), b) + times(imaginary_parts(a), times_i(b))
 
 
 @inlined

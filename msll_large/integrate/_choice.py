@@ -13,10 +13,12 @@ from msll_large._native.lanes import LANES, padded
 from msll_large.expm._matrix import csr_matrix
 from msll_large.expm._resolvent import banded_order, graph_of
 from msll_large.integrate.schemes._pencil import Structure
+from msll_large.integrate.schemes._radau_tableau import STAGES
 from msll_large.model._abreast import runs_abreast
 from msll_large.model._program import Program
 
-_FIXED_STEPS = 2.0
+_STATE_STEPS, _PANEL_STEPS = 3.0, 6.0
+_PANEL_COLUMNS = 3.5  # a panel of sensitivities costs so many times what the state does
 _ITERATIONS = 4  # of Newton's method, for each column in a step
 _COMPLEX = 3.0  # a complex multiply-add, with its indices
 _PER_STATE = 25.0  # the transformations and norms of an iteration
@@ -52,20 +54,17 @@ def has_fixed_jacobian(program: Program) -> bool:
     )
 
 
-def radau_stages(program: Program) -> int:
-    return 7 if runs_abreast(program) else 5
-
-
 def radau_cost(columns: int) -> float:
-    """Of a step, in explicit steps. Those take eight columns as fast as one."""
-    return _FIXED_STEPS + LANES * columns / padded(columns)
+    """Of a step, in explicit steps."""
+    return _STATE_STEPS if columns == 1 else _PANEL_STEPS
 
 
 def _iterations_cost(program: Program, sizes: Sizes, columns: int) -> float:
     size, entries = len(program.values), len(program.by_state.slots)
-    evaluation = len(program.code) * (1 if runs_abreast(program) else radau_stages(program))
+    evaluation = len(program.code) * (1 if runs_abreast(program) else STAGES)
     each = _COMPLEX * sizes.fill + entries + _PER_STATE * size
-    return _ITERATIONS * (evaluation + columns * each)
+    panels = padded(columns) // LANES if columns > 1 else 0
+    return _ITERATIONS * (evaluation + (1 + _PANEL_COLUMNS * panels) * each)
 
 
 def is_worth_keeping(program: Program, sizes: Sizes, columns: int) -> bool:

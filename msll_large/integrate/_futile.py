@@ -2,8 +2,7 @@
 
 - From zero with zero speed, a state rises as a power of h, and its relative error does not fall
   with h. But once the step is negligible beside what follows, so is that error.
-- A state can be no more exact than the rounding of the time allows,
-- or than that of the terms of its rate, as where a symmetry holds a cell of a field at zero.
+- A state can be no more exact than the rounding of the time allows.
 """
 
 import math
@@ -15,8 +14,6 @@ NONE_EXEMPT = -1.0
 _AT_REST = 1e-90
 _RESTING_SHARE = 1e-3  # of rtol times the longest step: negligible, even beside states that move
 _TIME_ROUNDING, _MOST_TIME_ROUNDING = 4e-15, 1e-3
-_ROUNDING = 1e-15  # of a rate's terms
-_OPERATOR_ROUNDING = 2e-14  # of the largest state, where the terms are not known
 
 
 @inlined
@@ -25,26 +22,15 @@ def _is_resting(stepper: Stepper, i: int) -> bool:
     return bool(block(work, Z)[i, 0] == 0.0 and not abs(block(work, F)[i, 0]) > _AT_REST)
 
 
-@inlined
-def _rounding_of_terms(stepper: Stepper, i: int, h: float) -> float:
-    pattern, terms, damping = stepper.program.by_state, 0.0, stepper.control.inertia / h
-    for entry in range(pattern.indptr[i], pattern.indptr[i + 1]):
-        slope, j = abs(stepper.program.slots[pattern.slots[entry]]), pattern.indices[entry]
-        terms += slope * abs(block(stepper.work, Z)[j, 0])
-        damping += slope if j == i else 0.0
-    return _ROUNDING * terms / damping
-
-
 @subroutine
 def exempt_futile(stepper: Stepper, h: float) -> float:
     """Take the weights of such states away. Returns the least that the step's error is to count
     as, or NONE_EXEMPT.
     """
     norm, state, after = stepper.norm, block(stepper.work, Z), block(stepper.work, NEXT)
-    resting, top, rtol = 0, 0.0, norm.tolerances.rtol
+    resting, rtol = 0, norm.tolerances.rtol
     for i in range(stepper.size):
         resting += _is_resting(stepper, i)
-        top = max(top, abs(state[i, 0]))
     share = 0.1 * math.sqrt(rtol) if resting == stepper.size else _RESTING_SHARE * rtol
     is_negligible, least = h <= share * stepper.control.max_step, NONE_EXEMPT
     of_time = min(_TIME_ROUNDING * abs(stepper.clock.time) / h, _MOST_TIME_ROUNDING)
@@ -52,13 +38,7 @@ def exempt_futile(stepper: Stepper, h: float) -> float:
         error = abs(block(stepper.work, ERROR)[i, 0])
         if is_negligible and _is_resting(stepper, i):
             least = 1.0
-        elif error * norm.weights[i] > 0.1 and (
-            error <= of_time * abs(after[i, 0] - state[i, 0])
-            or error <= _rounding_of_terms(stepper, i, h)
-            or (
-                stepper.program.product and max(error, abs(state[i, 0])) <= _OPERATOR_ROUNDING * top
-            )
-        ):
+        elif 0.1 / norm.weights[i] < error <= of_time * abs(after[i, 0] - state[i, 0]):
             least = max(least, 0.0)
         else:
             continue

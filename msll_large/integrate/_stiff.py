@@ -32,9 +32,8 @@ class RadauSupply:
         if self._box is None:
             program, structure = self._program, self._system.structure()
             reuses = _choice.is_worth_keeping(program, _choice.sizes_of(structure), self._columns)
-            stages = _choice.radau_stages(program)
             self._box = _radau.BOXES.box(
-                _radau.collocation(program, structure, stages, self._columns, reuses)
+                _radau.collocation(program, structure, self._columns, reuses)
             )
         self._clock["collocation"] = self._box.address
 

@@ -9,7 +9,6 @@ from msll_large._typing import Array
 from msll_large.expm import _action
 from msll_large.expm._matrix import Matrix, csr_matrix, operator_matrix
 from msll_large.expm._workspace import Workspace
-from msll_large.integrate._choice import radau_stages
 from msll_large.integrate._jump import Jump
 from msll_large.integrate._norm import Tolerances, new_norm
 from msll_large.integrate._outcome import Failure, LocalErrors, Work
@@ -22,7 +21,8 @@ from msll_large.integrate._switching import Switcher
 from msll_large.integrate._system import System
 from msll_large.integrate._task import Method
 from msll_large.integrate._units import entry_labels
-from msll_large.integrate.schemes._radau_adjoint import pull_step, transposed_tableau
+from msll_large.integrate.schemes._radau_adjoint import pull_step
+from msll_large.integrate.schemes._radau_tableau import TRANSPOSED
 from msll_large.integrate.schemes._table import AUTO, RADAU
 from msll_large.model._domain import trouble_ahead
 from msll_large.model._function import Function
@@ -152,11 +152,8 @@ class Worker:
             run_tape(program.code, program.slots, 0, program.static)
         stepper.work[: len(x), 0] = x
         clock["time"], clock["earliest"], clock["latest"] = start, *stretch
-        table, meter = (
-            transposed_tableau(radau_stages(program)),
-            self.space.action.series.work_meter,
-        )
-        return pull_step(stepper, table, meter, end - start, y, on_p)
+        meter = self.space.action.series.work_meter
+        return pull_step(stepper, TRANSPOSED, meter, end - start, y, on_p)
 
     def trouble(self, job: Job) -> str | None:
         """The operation that stopped its latest run, in words, if it was one."""

@@ -119,12 +119,3 @@ def evaluate_abreast(
         for at in range(len(wide.sources) if derivatives else len(wide.values)):
             wide.slots[at, k] = program.slots[wide.sources[at]]
     return True
-
-
-@inlined
-def row_abreast(pattern: Pattern, slots: Array, row: int, vectors: Array) -> Any:
-    """A row of each point's Jacobian, times that point's vector."""
-    total = filled(slots, 0.0)
-    for entry in range(pattern.indptr[row], pattern.indptr[row + 1]):
-        total += load(slots, pattern.slots[entry]) * load(vectors, pattern.indices[entry])
-    return total

@@ -10,14 +10,12 @@ from scipy.integrate import solve_ivp
 from scipy.special import ellipj
 
 import msll_large as ms
-from msll_large.integrate.schemes import _radau
+from msll_large.integrate.schemes._radau_tableau import MEAN, NODES, STAGES, TABLEAU
 
 
-@pytest.mark.parametrize("stages", [5, 7])
-def test_the_quadrature_has_order_2s_minus_1(stages):
-    table = _radau.tableau(stages)
-    nodes, weights = table[_radau.NODES, :stages], table[_radau.MEAN, :stages]
-    errors = [weights @ nodes**k - 1 / (k + 1) for k in range(2 * stages)]
+def test_the_quadrature_has_order_13():
+    nodes, weights = TABLEAU[[NODES, MEAN], :STAGES]
+    errors = [weights @ nodes**k - 1 / (k + 1) for k in range(2 * STAGES)]
     assert np.abs(errors[:-1]).max() < 1e-13 < abs(errors[-1])
 
 
@@ -174,17 +172,6 @@ def test_etdrk4_has_order_four():
 def test_etdrk4_needs_a_transform():
     with pytest.raises(ValueError, match=r"etdrk4.*transforms"):
         ms.simulate(ms.Model(robertson, 3, 3), [1], [1, 0, 0], [1, 1, 1], t0=0, scheme="etdrk4")
-
-
-def test_cells_that_a_symmetry_holds_at_zero_cost_nothing():
-    def steps(shift):
-        x0 = np.sin(grid(24, 2 * np.pi)[0] + shift)
-        model = ms.Model(
-            lambda t, u, p: p[0] * (np.roll(u, 1) - 2 * u + np.roll(u, -1)) - u**3, 24, 1
-        )
-        return ms.simulate(model, [3], x0, [1], t0=0, rtol=1e-9).stats["steps"]
-
-    assert steps(0.0) < 2 * steps(0.1)
 
 
 @pytest.mark.parametrize("stiffness", [1e4, 1e9])

@@ -20,6 +20,8 @@ from msll_large._native.pairs import (
     real_parts,
     times_i,
 )
+from msll_large._native.runs import zero_run
+from msll_large._native.squares import fetch, put, times, zero_for
 from msll_large._typing import Array, Indices
 from msll_large.expm._matrix import csr_matrix
 from msll_large.expm._resolvent import analyse
@@ -112,31 +114,29 @@ def factorize(pencil: Pencil, shifts: Row, ones: Row, jacobian: Array, meter: In
 
 
 @inlined
-def _less_products(pencil: Pencil, total: Row, first: Any, end: Any) -> Row:
-    turned = filled(pencil.work, 0.0)
+def _less_products(pencil: Pencil, work: Array, total: Any, first: Any, end: Any) -> Any:
+    turned = zero_for(work)
     for entry in range(first, end):
-        weight, known = (
-            load(pencil.values, entry),
-            load(pencil.work, pencil.structure.indices[entry]),
-        )
-        total -= real_parts(weight) * known
-        turned += imaginary_parts(weight) * known
+        weight, known = load(pencil.values, entry), fetch(work, pencil.structure.indices[entry])
+        total -= times(real_parts(weight), known)
+        turned += times(imaginary_parts(weight), known)
     return total - times_i(turned)
 
 
 @subroutine
-def solve(pencil: Pencil, panel: Array) -> None:
-    """In place, each complex number of a row with its own shift."""
-    structure, values, work = pencil
+def solve(pencil: Pencil, columns: Array, work: Array) -> None:
+    """In place, each complex number with its own shift. The two arrays hold rows, or squares."""
+    structure, values, _ = pencil
     indptr, diagonal = structure.indptr, structure.diagonal
     for i in range(len(diagonal)):
-        given = load(panel, structure.equations[i])
-        store(work, i, _less_products(pencil, given, indptr[i], diagonal[i]))
+        given = fetch(columns, structure.equations[i])
+        put(work, i, _less_products(pencil, work, given, indptr[i], diagonal[i]))
     for i in range(len(diagonal) - 1, -1, -1):
-        total = _less_products(pencil, load(work, i), np.uint32(diagonal[i] + 1), indptr[i + 1])
+        first, end = np.uint32(diagonal[i] + 1), indptr[i + 1]
+        total = _less_products(pencil, work, fetch(work, i), first, end)
         total = complex_product(load(values, diagonal[i]), total)
-        store(work, i, total)
-        store(panel, structure.states[i], total)
+        put(work, i, total)
+        put(columns, structure.states[i], total)
 
 
 @inlined
@@ -180,8 +180,9 @@ def solve_real(pencil: Pencil, panel: Array) -> None:
 
 
 @inlined
-def mass_times(structure: Structure, row: int, panel: Array) -> Row:
-    total = filled(panel, 0.0)
+def mass_times(structure: Structure, row: int, columns: Array) -> Any:
+    total = zero_for(columns)
     for entry in range(structure.mass_indptr[row], structure.mass_indptr[row + 1]):
-        total += load(structure.mass_values, entry) * load(panel, structure.mass_indices[entry])
+        weight = zero_run() + load(structure.mass_values, entry)
+        total += times(weight, fetch(columns, structure.mass_indices[entry]))
     return total

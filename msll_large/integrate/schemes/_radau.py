@@ -1,4 +1,4 @@
-"""Radau IIA (Hairer and Wanner 1996, IV.8) with up to seven stages, for M Z' = R(t, Z).
+"""Radau IIA (Hairer and Wanner 1996, IV.8) with seven stages, for M Z' = R(t, Z).
 
 A column's stages lie in the lanes of one panel. So one pass of the tape evaluates all stages, and
 one sparse elimination serves all shifts: order 13 costs what order 3 would. With U the increments
@@ -7,33 +7,29 @@ of the stages and A^-1 = T Lambda T^-1, Newton's method works on W = T^-1 U:
     (Lambda / h M - J) dW = T^-1 R(Z + T W) - Lambda / h M W.
 
 The state is solved first. The sensitivities then obey linear equations with the stages' own
-Jacobians, and go through the same iteration one by one.
+Jacobians, and go through the same iteration, eight at a time (see _native.squares).
 """
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from msll_large._native.boxes import BoxKind
 from msll_large._native.jit import deferred, inlined, subroutine
 from msll_large._native.lanes import (
     LANES,
     aligned_zeros,
-    filled,
     lane,
     largest,
     load,
-    part_of,
+    root,
     store,
     with_lane,
 )
-from msll_large._native.pairs import PAIRS, complex_product
-from msll_large._native.runs import copy, per_column, set_zero
+from msll_large._native.pairs import complex_product
+from msll_large._native.runs import copy, per_column, zero_run
+from msll_large._native.squares import fetch, put, repeated, summed, times, transformed, zero_for
 from msll_large._typing import Array, Indices
-from msll_large.expm._terms import Row
-from msll_large.integrate._norm import Norm
 from msll_large.integrate._stepper import ERROR, NEXT, SPARE, F, Stepper, Z, block, model_time
 from msll_large.integrate.schemes._pencil import (
     Pencil,
@@ -44,23 +40,22 @@ from msll_large.integrate.schemes._pencil import (
     solve,
     solve_real,
 )
-from msll_large.model._abreast import (
-    Abreast,
-    abreast,
-    evaluate_abreast,
-    row_abreast,
-    take_parameters,
+from msll_large.integrate.schemes._radau_tableau import (
+    FROM_STAGES,
+    LAST_TERM,
+    MEAN,
+    MIDDLE,
+    NODES,
+    ONES,
+    SHIFTS,
+    SLOPE,
+    STAGES,
+    TABLEAU,
+    TO_STAGES,
+    WEIGHTS,
 )
+from msll_large.model._abreast import Abreast, abreast, evaluate_abreast, take_parameters
 from msll_large.model._program import Pattern, Program
-
-# The rows of a tableau. From the increments, SLOPE gives h Z' at the step's start, MIDDLE the
-# increment at its middle, and LAST_TERM the size of the polynomial's last Chebyshev term. MEAN
-# takes a mean over the step, and WEIGHTS are barycentric. Then come the columns of T and of T^-1.
-NODES, SHIFTS, ONES, SLOPE, MIDDLE, LAST_TERM, MEAN, WEIGHTS, TO_STAGES = range(9)
-FROM_STAGES = TO_STAGES + LANES
-# The panels of Collocation.work.
-W, INCREMENTS, POINTS, RESIDUAL, FORCING = range(5)
-panel = part_of(5)
 
 _MAX_ITERATIONS = 14
 _NEWTON_SHARE = 0.02  # of a step's tolerance
@@ -68,71 +63,52 @@ _ROUNDOFF = 3e-13  # of an increment, which T magnifies
 _DIVERGING = 0.7
 _GOOD_CONTRACTION = 0.15  # beyond it, longer steps would only take more iterations
 _SAME_STEP = 1e-6
+_GO_ON = -1.0
 
 
-@functools.cache
-def tableau(stages: int) -> Array:
-    """For an odd number of stages. Lanes beyond the last stage repeat it."""
-    nodes = (1 + np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]).real)) / 2
-    nodes[-1] = 1.0
-    # The derivative of the polynomial through zero and the increments, in barycentric form.
-    points = np.append(0.0, nodes)
-    distances = points[:, None] - points + np.eye(stages + 1)
-    weights = 1 / distances.prod(axis=1)
-    derivative = weights / weights[:, None] / distances - np.eye(stages + 1)
-    derivative -= np.diag(derivative.sum(axis=1))
-    at_middle = weights / (0.5 - points)
+class Iteration(NamedTuple):
+    """Each holds a row for each state, or a square."""
 
-    shifts, vectors = np.linalg.eig(derivative[1:, 1:])
-    chosen = np.argsort(shifts.imag)[stages // 2 :]  # the real one, and one of each pair
-    shifts, vectors, count = shifts[chosen], vectors[:, chosen] / vectors[-1, chosen], len(chosen)
-    used = np.concatenate([np.arange(count), PAIRS + np.arange(1, count)])
-    to_stages = np.hstack([vectors.real, -vectors.imag[:, 1:]])  # U is the real part of V W
-
-    table = aligned_zeros(FROM_STAGES + LANES, LANES)
-    repeated = np.minimum(np.arange(LANES), stages - 1)
-    shifts = shifts[np.minimum(np.arange(PAIRS), count - 1)]
-    table[NODES] = nodes[repeated]
-    table[SHIFTS] = np.concatenate([shifts.real, shifts.imag])
-    table[ONES, :PAIRS] = 1.0
-    table[SLOPE, :stages] = derivative[0, 1:]
-    table[MIDDLE, :stages] = at_middle[1:] / at_middle.sum()
-    table[LAST_TERM, :stages] = 2 * weights[1:] / 4**stages
-    table[WEIGHTS, :stages] = weights[1:]
-    table[MEAN, :stages] = np.linalg.inv(derivative[1:, 1:])[-1]
-    table[TO_STAGES + used] = to_stages[repeated].T
-    table[FROM_STAGES : FROM_STAGES + stages, used] = np.linalg.inv(to_stages).T
-    return table
+    w: Array
+    increments: Array
+    residual: Array
+    given: Array  # the state's stages; or the sensitivities' rates at zero increments
 
 
 class Collocation(NamedTuple):
-    stages: int
-    columns: int
+    has_columns: bool
     reuses: bool  # whether a factorisation costs so much that it is worth keeping
     tableau: Array
     model: Abreast
     pencil: Pencil
-    work: Array
+    state: Iteration
+    panel: Iteration
+    scratch: Array  # of squares
     jacobian: Array  # the entries that were factorised
-    kept: Array  # each column's increments, from the latest step that passed samples
+    kept: Array  # each panel's increments, from the latest step that passed samples
 
 
-def collocation(
-    program: Program, structure: Structure, stages: int, columns: int, reuses: bool
-) -> Collocation:
-    work = aligned_zeros((FORCING + 1) * len(structure.states), LANES)
+def collocation(program: Program, structure: Structure, columns: int, reuses: bool) -> Collocation:
+    size, panels = len(structure.states), -(-columns // LANES)
+    scratch, *squares = aligned_zeros(5, size, LANES, LANES)
     return Collocation(
-        stages, columns, reuses, tableau(stages), abreast(program), new_pencil(structure), work,
-        np.zeros(len(structure.of_jacobian)), aligned_zeros(columns * len(structure.states), LANES),
+        columns > 1, reuses, TABLEAU, abreast(program), new_pencil(structure),
+        Iteration(*aligned_zeros(4, size, LANES)), Iteration(*squares), scratch,
+        np.zeros(len(structure.of_jacobian)), aligned_zeros(panels * size, LANES, LANES),
     )  # fmt: skip
 
 
 def _example() -> Collocation:
-    none, rows, values = np.zeros(0, np.uint32), np.zeros((0, LANES)), np.zeros(0)
-    pattern = Pattern(none, none, none)
+    none, values = np.zeros(0, np.uint32), np.zeros(0)
+    rows, squares, pattern = (
+        np.zeros((0, LANES)),
+        np.zeros((0, LANES, LANES)),
+        Pattern(none, none, none),
+    )
     model = Abreast(rows, none.reshape(0, 5), 0, none, none, pattern, pattern)
-    structure = Structure(none, none, none, none, none, none, none, none, none, values)
-    return Collocation(0, 0, False, rows, model, Pencil(structure, rows, rows), rows, values, rows)
+    pencil = Pencil(Structure._make([*[none] * 9, values]), rows, rows)
+    state, panel = Iteration._make([rows] * 4), Iteration._make([squares] * 4)
+    return Collocation(False, False, rows, model, pencil, state, panel, squares, values, squares)
 
 
 BOXES = BoxKind(_example())
@@ -140,138 +116,146 @@ _open = BOXES.open
 
 
 @inlined
-def transformed(table: Array, first: int, row: Row) -> Row:
-    """`row` times the matrix whose columns start at `first`."""
-    low = lane(row, 0) * load(table, first) + lane(row, 1) * load(table, first + 1)
-    low = low + lane(row, 2) * load(table, first + 2) + lane(row, 3) * load(table, first + 3)
-    high = lane(row, 4) * load(table, first + 4) + lane(row, 5) * load(table, first + 5)
-    high = high + lane(row, 6) * load(table, first + 6) + lane(row, 7) * load(table, first + 7)
-    return low + high
+def _clear(iteration: Iteration) -> None:
+    for i in range(len(iteration.w)):
+        put(iteration.w, i, zero_for(iteration.w))
+        put(iteration.increments, i, zero_for(iteration.w))
 
 
 @inlined
-def _place_stages(own: Collocation, start: Array, column: int) -> None:
-    points, increments = panel(own.work, POINTS), panel(own.work, INCREMENTS)
-    first, at = column // LANES * len(points), column % LANES
-    for i in range(len(points)):
-        store(points, i, start[first + i, at] + load(increments, i))
+def _correct(own: Collocation, iteration: Iteration, scratch: Array, h: float) -> None:
+    """One step of Newton's method. `residual` comes with the rates, and leaves with the change."""
+    w, increments, residual, _ = iteration
+    shifts = load(own.tableau, SHIFTS) / h
+    for i in range(len(w)):
+        inertia = complex_product(shifts, mass_times(own.pencil.structure, i, w))
+        put(residual, i, transformed(own.tableau, FROM_STAGES, fetch(residual, i)) - inertia)
+    solve(own.pencil, residual, scratch)
+    for i in range(len(w)):
+        put(w, i, fetch(w, i) + fetch(residual, i))
+        put(residual, i, transformed(own.tableau, TO_STAGES, fetch(residual, i)))
+        put(increments, i, fetch(increments, i) + fetch(residual, i))
+
+
+@inlined
+def _verdict(turn: int, second: float, before: float, length: float) -> float:
+    """From the lengths of Newton's steps, in tolerances: _GO_ON; or the rate of contraction, which
+    is infinite if it fails. The first step solves the linear part, and says little of the rate.
+    """
+    contraction = (length / second) ** (1.0 / (turn - 1)) if turn > 1 else 0.0
+    if length <= _NEWTON_SHARE:
+        return min(contraction, _GOOD_CONTRACTION)
+    latest = max(contraction, length / before)
+    if turn > 1 and latest < _DIVERGING and length * latest <= _NEWTON_SHARE * (1.0 - latest):
+        return contraction
+    return _GO_ON if length < np.inf and (turn <= 2 or contraction <= _DIVERGING) else np.inf
 
 
 @subroutine
 def evaluate_stages(own: Collocation, stepper: Stepper, h: float, derivatives: bool) -> bool:
-    _place_stages(own, block(stepper.work, Z), 0)
-    times = filled(own.work, 0.0)
+    points, moments = own.state.given, zero_run()
+    for i in range(stepper.size):
+        store(points, i, block(stepper.work, Z)[i, 0] + load(own.state.increments, i))
     for k in range(LANES):
-        times = with_lane(times, k, model_time(stepper.clock, own.tableau[NODES, k] * h))
-    stepper.counts.rhs_evaluations += own.stages
-    points = panel(own.work, POINTS)
-    return evaluate_abreast(own.model, stepper.program, times, points, own.stages, derivatives)
+        moments = with_lane(moments, k, model_time(stepper.clock, own.tableau[NODES, k] * h))
+    stepper.counts.rhs_evaluations += STAGES
+    return evaluate_abreast(own.model, stepper.program, moments, points, STAGES, derivatives)
 
 
 @subroutine
-def _correct(own: Collocation, norm: Norm, h: float, column: int, size: float) -> float:
-    """One step of Newton's method, from the rates in RESIDUAL. Returns its length, in tolerances.
-
-    `size` is that of a sensitivity's column so far, in the units of its weights.
-    """
-    w, increments = panel(own.work, W), panel(own.work, INCREMENTS)
-    residual, shifts = panel(own.work, RESIDUAL), load(own.tableau, SHIFTS) / h
-    for i in range(len(w)):
-        inertia = complex_product(shifts, mass_times(own.pencil.structure, i, w))
-        store(residual, i, transformed(own.tableau, FROM_STAGES, load(residual, i)) - inertia)
-    solve(own.pencil, residual)
-    rtol = norm.tolerances.sensitivity_rtol if column else norm.tolerances.rtol
-    rtol = max(rtol, _ROUNDOFF / _NEWTON_SHARE)
-    changes = sizes = filled(w, 0.0)
-    for i in range(len(w)):
-        store(w, i, load(w, i) + load(residual, i))
-        change = transformed(own.tableau, TO_STAGES, load(residual, i))
-        increment = load(increments, i) + change
-        store(increments, i, increment)
-        change, increment = change * change, increment * increment
-        # A state that has been zero so far is measured against its own increment.
-        if column:
-            unit = load(norm.sensitivity_weights, i) ** 2
-            changes += unit * change
-            sizes += unit * increment
-        else:
-            allowed = 1.0 / load(norm.weights, i) ** 2 + rtol * rtol * largest(increment)
-            changes += change / allowed
-    if column:
-        return np.sqrt(largest(changes) / (size * size + largest(sizes))) / rtol
-    return np.sqrt(largest(changes))
-
-
-@inlined
-def _load_forcing(own: Collocation, stepper: Stepper, column: int) -> float:
-    """Put f_x Y + f_p P at the stages in FORCING, for Y at the step's start. Returns the size of
-    that column, or 0 if it is zero and stays so.
-    """
-    forcing, points, model = panel(own.work, FORCING), panel(own.work, POINTS), own.model
-    first, at = column // LANES * (len(stepper.seeds) // stepper.panels), column % LANES
-    _place_stages(own, block(stepper.work, Z), column)
-    squares, moves = 0.0, filled(points, 0.0)
-    for i in range(len(forcing)):
-        total, pattern = row_abreast(model.by_state, model.slots, i, points), model.by_parameter
-        for entry in range(pattern.indptr[i], pattern.indptr[i + 1]):
-            seed = stepper.seeds[first + pattern.indices[entry], at]
-            total += seed * load(model.slots, pattern.slots[entry])
-        store(forcing, i, total)
-        moves += total * total
-        squares += (load(stepper.norm.sensitivity_weights, i) * points[i, 0]) ** 2
-    if largest(moves) == 0.0:
-        return 0.0
-    return np.sqrt(squares) + stepper.norm.column_floors[column // LANES, at]
-
-
-@subroutine
-def solve_column(own: Collocation, stepper: Stepper, h: float, column: int) -> float:
-    """Fill INCREMENTS. Returns the iteration's rate of contraction; infinite if it failed."""
-    increments, rates = panel(own.work, INCREMENTS), panel(own.work, RESIDUAL)
-    forcing, model = panel(own.work, FORCING), own.model
-    set_zero(panel(own.work, W))
-    set_zero(increments)
-    size = _load_forcing(own, stepper, column) if column else 1.0
-    if size == 0.0:
-        return 0.0
-    first = length = contraction = 0.0
+def solve_state(own: Collocation, stepper: Stepper, h: float) -> float:
+    """Returns as `_verdict`."""
+    state, norm = own.state, stepper.norm
+    rtol, second, length = max(norm.tolerances.rtol, _ROUNDOFF / _NEWTON_SHARE), 0.0, 0.0
+    _clear(state)
     for turn in range(_MAX_ITERATIONS):
-        if column:
-            for i in range(len(rates)):
-                moved = row_abreast(model.by_state, model.slots, i, increments)
-                store(rates, i, load(forcing, i) + moved)
-        elif evaluate_stages(own, stepper, h, False):
-            for i in range(len(rates)):
-                store(rates, i, load(model.slots, model.values[i]))
-        else:
-            return np.inf
-        before, length = length, _correct(own, stepper.norm, h, column, size)
-        if turn <= 1:  # the first step solves the linear part, and says little of the rate
-            first = length
-        else:
-            contraction = (length / first) ** (1.0 / (turn - 1))
-        if length <= _NEWTON_SHARE:
-            return min(contraction, _GOOD_CONTRACTION)
-        if turn > 1:
-            latest = max(contraction, length / before)
-            if latest < _DIVERGING and length * latest <= _NEWTON_SHARE * (1.0 - latest):
-                return contraction
-        if not length < np.inf or (turn > 2 and contraction > _DIVERGING):
+        if not evaluate_stages(own, stepper, h, False):
             break
+        for i in range(stepper.size):
+            store(state.residual, i, load(own.model.slots, own.model.values[i]))
+        _correct(own, state, own.pencil.work, h)
+        squares = zero_run()
+        for i in range(stepper.size):
+            # A state that has been zero so far is measured against its own increment.
+            change, increment = load(state.residual, i), rtol * load(state.increments, i)
+            allowed = 1.0 / load(norm.weights, i) ** 2 + largest(increment * increment)
+            squares += change * change * (1.0 / allowed)
+        before = length
+        length = np.sqrt(largest(squares))
+        second = length if turn == 1 else second
+        verdict = _verdict(turn, second, before, length)
+        if verdict != _GO_ON:
+            return verdict
     return np.inf
 
 
 @inlined
-def _finish_column(own: Collocation, stepper: Stepper, h: float, column: int) -> None:
-    """Fill the column of NEXT, and that of SPARE with the polynomial's slope at the start."""
-    increments, work = panel(own.work, INCREMENTS), stepper.work
-    first, at = column // LANES * len(increments), column % LANES
+def _load_forcing(own: Collocation, stepper: Stepper, panel: int) -> Any:
+    """f_x Y + f_p P at the stages, for Y at the step's start. Returns the columns' squared sizes."""
+    model, start = own.model, block(stepper.work, Z)[panel * stepper.size :]
+    seeds = stepper.seeds[panel * (len(stepper.seeds) // stepper.panels) :]
+    counted = with_lane(zero_run() + 1.0, 0, 1.0 if panel else 0.0)  # all but the state
+    squares = load(stepper.norm.column_floors, panel) * load(stepper.norm.column_floors, panel)
+    for i in range(stepper.size):
+        total = zero_for(own.scratch)
+        for pattern, columns in ((model.by_state, start), (model.by_parameter, seeds)):
+            for entry in range(pattern.indptr[i], pattern.indptr[i + 1]):
+                known = repeated(load(columns, pattern.indices[entry]))
+                total += times(load(model.slots, pattern.slots[entry]), known)
+        put(own.panel.given, i, total * repeated(counted))
+        weighted = load(stepper.norm.sensitivity_weights, i) * load(start, i)
+        squares += weighted * weighted
+    return squares
+
+
+@subroutine
+def _solve_panel(own: Collocation, stepper: Stepper, h: float, panel: int) -> float:
+    """For its sensitivities. Returns as `_verdict`."""
+    iteration, pattern, norm = own.panel, own.model.by_state, stepper.norm
+    rtol, second, length = (
+        max(norm.tolerances.sensitivity_rtol, _ROUNDOFF / _NEWTON_SHARE),
+        0.0,
+        0.0,
+    )
+    at_start = _load_forcing(own, stepper, panel)
+    for turn in range(_MAX_ITERATIONS):
+        for i in range(stepper.size):
+            total = fetch(iteration.given, i)
+            for entry in range(
+                pattern.indptr[i], pattern.indptr[i + 1] if turn else pattern.indptr[i]
+            ):
+                known = fetch(iteration.increments, pattern.indices[entry])
+                total += times(load(own.model.slots, pattern.slots[entry]), known)
+            put(iteration.residual, i, total)
+        _correct(own, iteration, own.scratch, h)
+        changes, sizes = zero_run(), at_start
+        for i in range(stepper.size):
+            unit = load(norm.sensitivity_weights, i) ** 2 / LANES
+            change, increment = fetch(iteration.residual, i), fetch(iteration.increments, i)
+            changes += unit * summed(change * change)
+            sizes += unit * summed(increment * increment)
+        before = length
+        length = largest(root(changes / sizes)) / rtol
+        second = length if turn == 1 else second
+        verdict = _verdict(turn, second, before, length)
+        if verdict != _GO_ON:
+            return verdict
+    return np.inf
+
+
+@inlined
+def _finish_panel(own: Collocation, stepper: Stepper, h: float, panel: int) -> None:
+    """Fill its part of NEXT, and that of SPARE with the polynomial's slope at the start."""
+    increments, work, first = own.panel.increments, stepper.work, panel * stepper.size
     slope = load(own.tableau, SLOPE) / h
-    if stepper.clock.passes:
-        copy(own.kept[column * len(increments) :], increments)
-    for i in range(len(increments)):
-        block(work, NEXT)[first + i, at] = block(work, Z)[first + i, at] + increments[i, LANES - 1]
-        block(work, SPARE)[first + i, at] = per_column(own.jacobian, slope * load(increments, i))
+    for i in range(stepper.size):
+        for k in range(0 if panel else LANES):
+            increments[i, k, 0] = own.state.increments[i, k]
+        rise = load(increments[i], STAGES - 1)
+        store(block(work, NEXT), first + i, load(block(work, Z), first + i) + rise)
+        store(block(work, SPARE), first + i, summed(times(slope, fetch(increments, i))))
+        if stepper.clock.passes:
+            put(own.kept, first + i, fetch(increments, i))
 
 
 @subroutine
@@ -307,35 +291,28 @@ def _estimate_error(own: Collocation, stepper: Stepper, h: float, is_retry: bool
 @inlined
 def _bound_interpolation(own: Collocation, stepper: Stepper) -> None:
     """The filter hides how well the polynomial follows a stiff state within the step."""
-    error, size = block(stepper.work, ERROR), stepper.size
-    for column in range(own.columns):
-        first, at = column // LANES * size, column % LANES
-        for i in range(size):
-            term = load(own.tableau, LAST_TERM) * load(own.kept, column * size + i)
-            error[first + i, at] = abs(error[first + i, at]) + abs(per_column(own.jacobian, term))
+    error = block(stepper.work, ERROR)
+    for row in range(len(error)):
+        term = summed(times(load(own.tableau, LAST_TERM), fetch(own.kept, row)))
+        store(error, row, root(load(error, row) * load(error, row) + term * term))
 
 
 @deferred(bool, "the implicit scheme for stiff models")
 def dense_output(stepper: Stepper, back: float, out: Array) -> bool:
     """The block at the time `back` before the end of the step just taken, which is now in Z."""
-    own, size, share = (
-        _open(stepper.clock.collocation),
-        stepper.size,
-        1.0 - back / stepper.clock.passes,
-    )
+    own, share = _open(stepper.clock.collocation), 1.0 - back / stepper.clock.passes
     weights = load(own.tableau, WEIGHTS)
-    for k in range(own.stages):
+    for k in range(STAGES):
         product = share * lane(weights, k)
-        for other in range(own.stages):
+        for other in range(STAGES):
             product *= 1.0 if other == k else share - own.tableau[NODES, other]
-        weights = with_lane(weights, k, product - (k == own.stages - 1))
-    copy(out, block(stepper.work, Z))
-    for column in range(own.columns):
-        first, at = column // LANES * size, column % LANES
-        for i in range(size):
-            out[first + i, at] += per_column(
-                own.jacobian, weights * load(own.kept, column * size + i)
-            )
+        weights = with_lane(weights, k, product - 1.0 if k == STAGES - 1 else product)
+    for row in range(len(out)):
+        store(
+            out,
+            row,
+            load(block(stepper.work, Z), row) + summed(times(weights, fetch(own.kept, row))),
+        )
     return True
 
 
@@ -346,39 +323,35 @@ def step(stepper: Stepper, jacobian: Array, meter: Indices, h: float, is_retry: 
     `jacobian` holds J's entries at the start. False if Newton's method failed.
     """
     own, clock = _open(stepper.clock.collocation), stepper.clock
-    is_kept = abs(clock.factored_step - h) < _SAME_STEP * h
-    contraction = np.inf
+    is_kept, contraction = abs(clock.factored_step - h) < _SAME_STEP * h, np.inf
     for attempt in range(0 if is_kept else 1, 2):
         if attempt:
             copy(own.jacobian, jacobian)
             refresh(own, stepper, h, False, meter)
-        contraction = solve_column(own, stepper, h, 0)
+        contraction = solve_state(own, stepper, h)
         if contraction < np.inf:
             break
-    if not contraction < np.inf:
+    if contraction == np.inf or (own.has_columns and not evaluate_stages(own, stepper, h, True)):
         return False
-    set_zero(block(stepper.work, NEXT))
-    set_zero(block(stepper.work, SPARE))
-    _finish_column(own, stepper, h, 0)
-    for i in range(len(stepper.middle)):
-        rise = load(own.tableau, MIDDLE) * load(panel(own.work, INCREMENTS), i)
+    for i in range(stepper.size):
+        rise = load(own.tableau, MIDDLE) * load(own.state.increments, i)
         stepper.middle[i] = block(stepper.work, Z)[i, 0] + per_column(own.jacobian, rise)
 
-    if own.columns > 1:
-        if not evaluate_stages(own, stepper, h, True):
-            return False
-        if not own.reuses:
-            refresh(own, stepper, h, True, meter)
-    for column in range(1, own.columns):
-        contraction = max(contraction, solve_column(own, stepper, h, column))
-        if not contraction < np.inf:
-            clock.factored_step = 0.0
-            return False
-        _finish_column(own, stepper, h, column)
+    if own.has_columns and not own.reuses:
+        refresh(own, stepper, h, True, meter)
+    for panel in range(stepper.panels):
+        if own.has_columns:
+            _clear(own.panel)
+            contraction = max(contraction, _solve_panel(own, stepper, h, panel))
+        if contraction == np.inf:
+            break
+        _finish_panel(own, stepper, h, panel)
+    if contraction > 0.5 * _GOOD_CONTRACTION:
+        clock.factored_step = 0.0
+    if contraction == np.inf:
+        return False
     _estimate_error(own, stepper, h, is_retry)
     if clock.passes:
         _bound_interpolation(own, stepper)
-    if contraction > 0.5 * _GOOD_CONTRACTION:
-        clock.factored_step = 0.0
     clock.newton_growth = max(_GOOD_CONTRACTION / (contraction + 1e-30), _DIVERGING)
     return True

@@ -8,58 +8,30 @@ The load on the step's start is then M' (D 1 / h) . V, and that on p is the sum 
 stages are found again from the start, so only that has to be stored.
 """
 
-import functools
-
 import numpy as np
 
 from msll_large._native.jit import inlined, kernel, with_fixed_types
-from msll_large._native.lanes import LANES, aligned_zeros, filled, largest, load, store
+from msll_large._native.lanes import filled, largest, load, store
 from msll_large._native.pairs import complex_product, conjugate
 from msll_large._native.runs import per_column, set_zero
+from msll_large._native.squares import transformed
 from msll_large._typing import Array, Indices
 from msll_large.integrate._norm import set_weights
 from msll_large.integrate._stepper import Stepper, Z, block, model_time
 from msll_large.integrate.schemes._pencil import Structure, solve_transposed
 from msll_large.integrate.schemes._radau import (
     BOXES,
-    FORCING,
-    FROM_STAGES,
-    INCREMENTS,
-    NODES,
-    POINTS,
-    RESIDUAL,
-    SHIFTS,
-    SLOPE,
-    TO_STAGES,
     Collocation,
-    W,
     evaluate_stages,
-    panel,
     refresh,
-    solve_column,
-    tableau,
-    transformed,
+    solve_state,
 )
+from msll_large.integrate.schemes._radau_tableau import FROM_STAGES, NODES, SHIFTS, SLOPE, TO_STAGES
 from msll_large.model._program import DERIVATIVES, Pattern, evaluate
 
 _MAX_ITERATIONS = 60
 _CONVERGED = 1e-3  # of the sensitivities' tolerance
 _open = BOXES.open
-
-
-@functools.cache
-def transposed_tableau(stages: int) -> Array:
-    """SLOPE holds D 1, and NODES marks the last stage."""
-    forward, table = tableau(stages), aligned_zeros(FROM_STAGES + LANES, LANES)
-    to_stages, from_stages = forward[TO_STAGES:FROM_STAGES], forward[FROM_STAGES:]
-    table[FROM_STAGES:][:stages], table[TO_STAGES:FROM_STAGES] = to_stages.T[:stages], from_stages.T
-    table[SHIFTS], table[NODES, stages - 1] = forward[SHIFTS], 1.0
-    real, imaginary = np.split(from_stages.sum(axis=0), 2)
-    moved = (real + 1j * imaginary) * (
-        forward[SHIFTS, : len(real)] + 1j * forward[SHIFTS, len(real) :]
-    )
-    table[SLOPE, :stages] = (np.concatenate([moved.real, moved.imag]) @ to_stages)[:stages]
-    return table
 
 
 @inlined
@@ -83,9 +55,9 @@ def _mass_transposed(structure: Structure, source: Array, target: Array) -> None
 
 @inlined
 def _solve(own: Collocation, stepper: Stepper, table: Array, h: float, y: Array) -> bool:
-    """V into INCREMENTS. W is held conjugated, which makes the factors' plain transposes serve."""
-    w, multipliers = panel(own.work, W), panel(own.work, INCREMENTS)
-    residual, inertia = panel(own.work, RESIDUAL), panel(own.work, POINTS)
+    """V into the state's increments. W is held conjugated, which makes the factors' plain transposes serve."""
+    w, multipliers = own.state.w, own.state.increments
+    residual, inertia = own.state.residual, own.state.given
     set_zero(w)
     set_zero(multipliers)
     for _ in range(_MAX_ITERATIONS):
@@ -127,12 +99,12 @@ def pull_step(
         own.jacobian[entry] = program.slots[slot]
     set_weights(stepper.norm, start, start, True, 1.0)
     refresh(own, stepper, h, False, meter)
-    if solve_column(own, stepper, h, 0) == np.inf or not evaluate_stages(own, stepper, h, True):
+    if solve_state(own, stepper, h) == np.inf or not evaluate_stages(own, stepper, h, True):
         return False
     refresh(own, stepper, h, True, meter)
     if not _solve(own, stepper, table, h, y):
         return False
-    multipliers, loads = panel(own.work, INCREMENTS), panel(own.work, FORCING)
+    multipliers, loads = own.state.increments, own.state.given
     _add_transposed(own.model.by_parameter, own.model.slots, multipliers, on_p)
     _mass_transposed(own.pencil.structure, multipliers, loads)
     for i in range(len(y)):
