@@ -308,9 +308,10 @@ class Policy:
     hopeless_error: float = 1e6
     #: A matrix-free fit finds the errors of so many parameters unasked; each costs a linear solve.
     eager_errors: int = 10
-    #: Residuals are no noise at this multiple of a given sigma, or with this correlation in time.
+    #: Residuals are no noise at this multiple of a given sigma, or with a correlation in time of
+    #: the first number after it if they are very many, and of the second in any case.
     misfit_ratio: float = 2.0
-    misfit_correlation: float = 0.75
+    misfit_correlations: tuple[float, float] = (0.4, 0.75)
     #: A fit is worthless from the first misfit on; or from the second, if a parameter without
     #: effect is so many decades from its start.
     worse_than_mean: float = 1.2

@@ -115,7 +115,7 @@ def summed(typing_context: Any, square: Any) -> Any:
 
 @intrinsic
 def transformed(typing_context: Any, table: Any, first: Any, values: Any) -> Any:
-    """Each column's eight values, times the matrix whose columns are `table`'s rows from `first`."""
+    """Each column's eight values, times the matrix whose columns are rows from `first` on."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         start, totals = _pointer(context, builder, signature, args), [None, None]

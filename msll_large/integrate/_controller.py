@@ -41,6 +41,7 @@ from msll_large.model._program import FREEZE
 DONE, NOT_FINITE, STEP_TOO_SMALL, TOO_MANY_STEPS, WANTS_FACTOR = range(5)
 
 _SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.9, 0.2, 6.0
+_MAX_SPECTRAL_FACTOR = 2.0  # the error of etdrk4 may rise abruptly, as its stability ends
 _STRETCH = 1.08  # a step may grow by this much to reach a stop
 _CUT_SHORT = 0.3  # of its proposal: a step so shortened by a stop says little of the next
 _STIFF = 2.5  # the reach from which lldp45 is held back by stability
@@ -202,7 +203,8 @@ def _next_proposal(stepper: Stepper, scheme: int, h: float, error: float, reject
     wanted = h * max(factor, _MIN_FACTOR)
     if not error <= 1.0:
         return wanted
-    wanted = min(wanted, h if rejections else max(_MAX_FACTOR * h, proposal))
+    most = _MAX_SPECTRAL_FACTOR if scheme == ETDRK4 else _MAX_FACTOR
+    wanted = min(wanted, h if rejections else max(most * h, proposal))
     return max(wanted, proposal) if h < _CUT_SHORT * proposal else wanted
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from msll_large._native.callback import Callback
-from msll_large._native.lanes import LANES, aligned_zeros, from_block
+from msll_large._native.lanes import LANES, aligned_zeros
 from msll_large._typing import Array, Indices
 from msll_large.integrate import _watch
 from msll_large.integrate._crossing import Site
@@ -88,7 +88,9 @@ class Switcher:
         self, stepper: Stepper, schedule: Schedule, course: Course, records: bool
     ) -> Stepper:
         """The stepper for a sweep under this watch."""
-        self._seeds[:, : len(stepper.p)] = course.seeds.reshape(stepper.panels, -1, LANES)
+        self._seeds[:, : len(stepper.p)] = course.seeds.reshape(
+            stepper.panels, len(stepper.p), LANES
+        )
         self._span, self._records = schedule.times.item(-1) - schedule.times.item(0), records
         self._recent.clear()
         self.log = []
@@ -116,8 +118,8 @@ class Switcher:
                 self._cross(site)
         if site.saltations and self._has_columns:
             columns, seeds = (
-                from_block(self._block),
-                from_block(self._seeds[:, : len(self._stepper.p)]),
+                np.hstack(list(self._block)),
+                np.hstack(list(self._seeds))[: len(self._stepper.p)],
             )
             for saltation in site.saltations:
                 columns = saltation(columns, seeds)
@@ -232,11 +234,14 @@ class Switcher:
             * self._stepper.clock["proposal"]
             * np.abs(guards.speeds)
         )
-        is_lost = guards.values < watch.upper[outside] - margins
+        is_beyond = guards.values < watch.upper[outside] - margins
+        is_lost = is_beyond & (guards.speeds < 0)
         if (
             is_lost.any()
             and not np.isfinite(dynamics.values(site.t, site.x, self._stepper.p)).all()
         ):
             edge = outside[is_lost][0] - self._located
             raise IntegrationError.because(complaint(dynamics.staircases.edges[edge]))
-        watch.lower[outside] = np.where(is_lost, 2 * guards.values, watch.upper[outside] - margins)
+        watch.lower[outside] = np.where(
+            is_beyond, 2 * guards.values, watch.upper[outside] - margins
+        )

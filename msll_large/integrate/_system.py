@@ -83,6 +83,11 @@ def _trace_events(events: Sequence[Event], point: Point, active: Mask) -> Events
     when = Function(whens, "when", point, active, usage="an event's when(t, x, p)")
     if when.outputs != len(events):
         raise ValueError("each event's when(t, x, p) must return one number")
+    if any(np.asarray(event.when(*point)).dtype == bool for event in events):
+        raise ValueError(
+            "an event's when(t, x, p) must return a number that crosses zero, not True or False: "
+            "write x[0] - 1 for x[0] > 1"
+        )
     thens = []
     for number, event in enumerate(events):
         usage = f"then(t, x, p) of event {number}"

@@ -34,6 +34,7 @@ _IS_OF_INTEREST = np.isin(
     np.arange(op.SEARCH + 1), (*_COMPARISONS, *_KINKS, op.FLOOR, op.SEARCH, op.SQRT, op.POWER)
 )
 _MAX_KINKS = 2000  # in time, or knots of a table; more are left to the step control
+_MAX_STATE_KNOTS = 128
 _VARYING = OF_TIME | OF_STATES
 
 
@@ -131,16 +132,20 @@ def _comparisons(rewriter: Rewriter, traits: Indices) -> tuple[Indices, Indices]
 def _roundings(rewriter: Rewriter, traits: Indices) -> tuple[Indices, bool]:
     """The floors and searches to hold, and whether others depend on the states or parameters.
 
-    One that leads into a table by a state is nearly always an interpolation, and so continuous.
+    Those that lead into tables by the states are left alone if they have many knots. They are
+    then nearly always an interpolation, and so continuous.
     """
     graph, nodes = rewriter.graph, _nodes(rewriter, op.FLOOR, op.SEARCH)
     nodes = nodes[traits[nodes] & _VARYING != 0]
     lookups = graph.rows[_nodes(rewriter, op.LOOKUP)]
     indexes = rewriter.nodes_leading_to(lookups[:, 1])[nodes] | (graph.rows[nodes, 0] == op.SEARCH)
-    is_short = (lookups[:, 3] - lookups[:, 2]).max(initial=0) < _MAX_KINKS
+    longest = 1 + (lookups[:, 3] - lookups[:, 2]).max(initial=0)
+    is_short = longest <= _MAX_KINKS
     in_tables = nodes[indexes & (traits[nodes] & OF_STATES == 0)][: _MAX_KINKS if is_short else 0]
     timed = [k for k in in_tables.tolist() if not is_line_in_time(graph, int(graph.rows[k, 1]))]
-    held = np.sort(np.concatenate([nodes[~indexes], np.array(timed, int)]))
+    by_states = nodes[indexes & (traits[nodes] & OF_STATES != 0)]
+    by_states = by_states if len(by_states) * longest <= _MAX_STATE_KNOTS else by_states[:0]
+    held = np.sort(np.concatenate([nodes[~indexes], np.array(timed, int), by_states]))
     return held, bool((traits[np.setdiff1d(nodes, held)] & (OF_STATES | OF_SEARCHED)).any())
 
 

@@ -288,7 +288,9 @@ def misfits(objective: Objective, point: Point) -> list[str]:
                 f"The residuals are {math.sqrt(mean_square):.3g} times the given sigma. {cause}; "
                 "or sigma is too small."
             )
-    if (correlation := _correlation_in_time(objective, point)) > policy.misfit_correlation:
+    correlation, pairs = _correlation_in_time(objective, point)
+    least, most = policy.misfit_correlations
+    if correlation > min(max(2 * _CHANCE / math.sqrt(pairs or 1), least), most):
         found.append(
             "The residuals are not noise: neighbours in time have a correlation of "
             f"{correlation:.2f}, so the standard errors are too small. {cause}; or see "
@@ -307,8 +309,8 @@ def _telling_neighbours(shot: Shot) -> tuple[Indices, Indices]:
     return earlier[kept], later[kept]
 
 
-def _correlation_in_time(objective: Objective, point: Point) -> float:
-    """Of neighbouring residuals; zero if that cannot be told."""
+def _correlation_in_time(objective: Objective, point: Point) -> tuple[float, float]:
+    """Of neighbouring residuals, or zero if that cannot be told; and the number of pairs."""
     product = power = pairs = 0.0
     for shot, rows in zip(objective.shots, point.rows, strict=True):
         if len(shot.data.times) >= _LEAST_TIMES:
@@ -318,4 +320,4 @@ def _correlation_in_time(objective: Objective, point: Point) -> float:
             power += (squared(earlier) + squared(later)) / 2
             pairs += len(earlier)
     can_tell = pairs >= _LEAST_PAIRS and power and _has_resolved_residuals(objective, point)
-    return product / power if can_tell else 0.0
+    return product / power if can_tell else 0.0, pairs

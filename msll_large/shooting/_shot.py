@@ -125,6 +125,12 @@ class Shot:
         self._dose_times = np.array([dose.time for dose in doses], float)
         states = [setup.model._state_index(dose.state, "doses") for dose in doses]
         self._dose_states = np.array(states, np.int64)
+        for dose in self.experiment.doses:
+            if setup.model._is_algebraic[setup.model._state_index(dose.state, "doses")]:
+                raise ValueError(
+                    f"a dose goes to {dose.state!r}, which the algebraic equations determine. "
+                    "Give it to a state that has a derivative."
+                )
         self._doses = None
         if doses:
             self._doses = self.engine.amounts([dose.amount for dose in doses], "doses", self.start)

@@ -275,7 +275,7 @@ def test_thousands_of_cells_switch_without_a_step_for_each(spread):
         (lambda x: np.where(x > 0, 2 * x, 0.0), False),
         (lambda x: (x > 1) * (x - 1), False),
         (lambda x: np.logaddexp(x, 0.3) + np.arcsinh(x), False),
-        (lambda x: np.maximum(x, 0) + np.interp(x, [0, 1, 2], [0, 3, 1]), False),
+        (lambda x: np.maximum(x, 0) + np.interp(x, np.arange(50), np.arange(50) ** 2), False),
         (lambda x: np.where(x > 1, 2 * x, 0.0), True),
         (lambda x: np.maximum(0, x - 9 - 5 * (x > 20)), True),
         (lambda x: np.where((x > 5) & (x[::-1] > 7), 1.0, 0.0), True),
@@ -288,7 +288,32 @@ def test_only_jumps_in_a_state_are_located(rate, jumps):
     assert bool(len(function.staircases.operations)) == jumps
 
 
+def test_a_staircase_table_by_a_state():
+    table = np.array([1.0, 2, 4, 8, 8, 8, 8, 8])
+    model = ms.Model(lambda t, x, p: [p[0] * table[int(x[0])]], 1, 1)
+    path = ms.simulate(model, [1.6], [0], [1.0], t0=0, sensitivities="p")
+    assert (path.x.item(), path.dx_dp.item()) == pytest.approx((2.4, 6.4))
+
+
+def test_the_exponent_of_a_model_without_parameters():
+    halve = ms.Event(lambda t, x, p: np.sin(2 * np.pi * t), lambda t, x, p: 0.5 * x, -1)
+    model = ms.Model(lambda t, x, p: [1.0], 1, 0, events=[halve])
+    assert ms.lyapunov(model, [0.0], [], 50.0)[0] == pytest.approx(np.log(0.5), rel=1e-6)
+
+
+def test_a_truth_value_is_no_guard():
+    reset = ms.Event(lambda t, x, p: x[0] > 1, lambda t, x, p: [0.0])
+    with pytest.raises(ValueError, match="crosses zero, not True or False"):
+        ms.simulate(ms.Model(lambda t, x, p: [1], 1, 0, events=[reset]), [2.5], [0], [], t0=0)
+
+
 class TestEdgesOfTheDomain:
+    def test_an_empty_tank_stays_so(self):
+        path = ms.simulate(
+            ms.Model(lambda t, h, p: -p * np.sqrt(h), 1, 1), [0, 50, 200], [25], [0.1]
+        )
+        np.testing.assert_allclose(path.x[:, 0], [25, 6.25, 0], atol=1e-6)
+
     @pytest.mark.parametrize("scheme", ["auto", "exprb43", "radau"])
     def test_a_tank_empties(self, scheme):
         t = np.array([50.0, 99, 101, 200])

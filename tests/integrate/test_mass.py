@@ -112,6 +112,12 @@ def test_robertson_as_a_dae():
     np.testing.assert_allclose(path.x[0], [2.083340149701255e-8, 8.333360770334713e-14, 1], 1e-5)
 
 
+def test_a_dose_to_an_algebraic_state_is_refused():
+    data = ms.Experiment([1, 2], [[3, 2], [2, 1]], t0=0, x0=[4, np.nan], doses=[(1, "z", 1)])
+    with pytest.raises(ValueError, match="'z', which the algebraic equations determine"):
+        ms.fit(square_root_dae(), data, [0.1, 1])
+
+
 def test_a_higher_index_is_refused():
     def pendulum(t, s, p):
         x, y, u, v, tension = s

@@ -191,7 +191,7 @@ def solve_state(own: Collocation, stepper: Stepper, h: float) -> float:
 
 @inlined
 def _load_forcing(own: Collocation, stepper: Stepper, panel: int) -> Any:
-    """f_x Y + f_p P at the stages, for Y at the step's start. Returns the columns' squared sizes."""
+    """f_x Y + f_p P at the stages, for Y at the step's start. Returns its squared sizes."""
     model, start = own.model, block(stepper.work, Z)[panel * stepper.size :]
     seeds = stepper.seeds[panel * (len(stepper.seeds) // stepper.panels) :]
     counted = with_lane(zero_run() + 1.0, 0, 1.0 if panel else 0.0)  # all but the state

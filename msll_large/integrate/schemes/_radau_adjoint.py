@@ -55,7 +55,7 @@ def _mass_transposed(structure: Structure, source: Array, target: Array) -> None
 
 @inlined
 def _solve(own: Collocation, stepper: Stepper, table: Array, h: float, y: Array) -> bool:
-    """V into the state's increments. W is held conjugated, which makes the factors' plain transposes serve."""
+    """V into the state's increments. W is held conjugated, so that plain transposes serve."""
     w, multipliers = own.state.w, own.state.increments
     residual, inertia = own.state.residual, own.state.given
     set_zero(w)
