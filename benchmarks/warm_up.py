@@ -1,17 +1,25 @@
-"""Compile the kernels into numba's cache, so that later processes neither wait nor time it."""
+"""Compile the kernels into numba's cache, so that later processes neither wait nor time it.
 
-import numpy as np
+Two processes share the work. Each loads what the other has finished.
+"""
 
-from benchmarks import ours, workloads
-from msll_large.expm import expmv
+import subprocess
+import sys
+
+from msll_large.examples._exercises import EXERCISES, quietly
 
 
 def main() -> None:
-    ours.fit(workloads.rikitake(), max_iter=2)
-    ours.fit(workloads.brusselator(32), max_iter=1)
-    ours.fit(workloads.lorenz96(300, end=0.3))
-    for v in np.ones(3), np.eye(3):
-        expmv(-np.eye(3), v)
+    exercises = list(EXERCISES.values())
+    if sys.argv[1:]:
+        for exercise in reversed(exercises[len(exercises) // 2 :]):
+            quietly(exercise)
+        return
+    quietly(exercises[0])  # all the others need it
+    with subprocess.Popen([sys.executable, "-m", __spec__.name, "second half"]) as other:
+        for exercise in exercises[1 : len(exercises) // 2]:
+            quietly(exercise)
+    sys.exit(other.returncode)
 
 
 if __name__ == "__main__":

@@ -52,6 +52,23 @@ def _large_models() -> None:
     _fit(_diffusion, 300, False, solver="matrix_free", model_error=0.1)
 
 
+def _irregular_models() -> None:
+    size = 150
+    order = np.random.default_rng(0).permutation(size)
+    ring = sp.eye_array(size, k=1) + sp.eye_array(size, k=-1) - 2 * sp.eye_array(size)
+    spreading = sp.csr_array(300 * ring)[order][:, order]
+
+    def two_fields(t: float, x: Array, p: Array) -> Array:
+        large, small = x[:size], x[size:]
+        return np.concatenate([p[0] * (spreading @ large), spreading @ small + 1e-9 * large])
+
+    model, x0 = ms.Model(two_fields, 2 * size, 1), np.r_[order, np.zeros(size)]
+    ms.simulate(model, [1], x0, [1], t0=0, backend="krylov", rtol=1e-3)
+    for solver in "auto", "matrix_free":
+        _fit(lambda t, x, p: p[0] * (spreading @ x), size, backend="krylov", solver=solver)
+    _fit(lambda t, x, p: p[0] * (spreading @ np.frombuffer(x.tobytes())), size)  # not traceable
+
+
 def _array_operations() -> None:
     size, matrix = 128, np.cos(np.outer(np.arange(128), np.arange(128))) / 128
     factors, rates = splu(sp.eye_array(size, format="csc") * 2), np.arange(size // 2 + 1) ** 2.0
@@ -73,7 +90,11 @@ def _array_operations() -> None:
 
 
 def _matrix_exponentials() -> None:
-    irregular = sp.random_array((300, 300), density=0.02, format="csr", rng=0)
+    for backend in "van_loan", "krylov", "rational":
+        for shape in (), (2,):
+            ms.expm.expmv(-10 * np.eye(3), np.ones((3, *shape)), backend=backend)
+            ms.expm.get_backend(backend).prepare(-10 * np.eye(3), 1.0)(np.ones((3, 2)), 1)
+    irregular = sp.csr_array(1.0 * (np.random.default_rng(0).random((300, 300)) < 0.02))
     for matrix in -np.eye(3), irregular, 100 * (irregular - irregular.T):
         for shape in (), (2,):
             ms.expm.expmv(matrix, np.ones((matrix.shape[0], *shape)))
@@ -85,6 +106,7 @@ EXERCISES = {
     "stiff models": _stiff_models,
     "switches and events": _switches,
     "large models": _large_models,
+    "irregular meshes, and models that are not traced": _irregular_models,
     "transforms, solves and dense couplings": _array_operations,
     "matrix exponentials": _matrix_exponentials,
 }

@@ -6,6 +6,7 @@ import sys
 SCRIPT = """
 import importlib, pkgutil
 import msll_large
+from msll_large._limits import available_cores
 from msll_large._native._linking import Deferred
 from msll_large.cli import main
 
@@ -19,6 +20,8 @@ for found in pkgutil.walk_packages(msll_large.__path__, "msll_large."):
         is_entry = getattr(kernel, "targetoptions", {}).get("nogil")
         if is_entry and not kernel.overloads:
             missed.add(f"{kernel.py_func.__module__}.{kernel.py_func.__name__}")
+if available_cores() == 1:
+    missed = {name for name in missed if ".team." not in name}
 print("missed:", sorted(missed))
 """
 
