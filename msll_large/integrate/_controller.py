@@ -173,7 +173,7 @@ def _step_size(stepper: Stepper, distance: float, may_stretch: bool) -> float:
 
 @inlined
 def _errors_of_step(
-    stepper: Stepper, action: Action, scheme: int, h: float, is_first: bool
+    stepper: Stepper, action: Action, scheme: int, h: float, distance: float, is_first: bool
 ) -> tuple[float, float]:
     """Try a step, for which the backend is prepared. Returns the error norms of the state and of
     the sensitivities; infinite if it failed.
@@ -184,7 +184,7 @@ def _errors_of_step(
     set_weights(stepper.norm, block(work, Z), block(work, NEXT), is_first, sensitivity_rtol)
     state, sensitivities = error_norms(stepper.norm, block(work, ERROR))
     if 1.0 < max(state, sensitivities) < np.inf:
-        least = exempt_futile(stepper, h)
+        least = exempt_futile(stepper, h, distance)
         if least != NONE_EXEMPT:
             state, sensitivities = error_norms(stepper.norm, block(work, ERROR))
             set_weights(stepper.norm, block(work, Z), block(work, NEXT), False, sensitivity_rtol)
@@ -324,7 +324,7 @@ def advance(stepper: Stepper, action: Action, stops: Array, steps: Array) -> int
             state_error = sensitivity_error = np.inf
             if status == _action.READY:
                 state_error, sensitivity_error = _errors_of_step(
-                    stepper, action, scheme, h, not rejections
+                    stepper, action, scheme, h, stops[0] - clock.time, not rejections
                 )
             error = max(state_error, sensitivity_error)
             uses_backend = PROPERTIES[scheme].highest_phi > 0

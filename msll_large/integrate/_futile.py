@@ -1,7 +1,8 @@
 """The errors of a step that no shorter step would cure.
 
-- From zero with zero speed, a state rises as a power of h, and its relative error does not fall
-  with h. But once the step is negligible beside what follows, so is that error.
+- From zero, a state may rise as any power of h, and its relative error, or that of its
+  sensitivities, then does not fall with h. But once the step is negligible beside what follows,
+  so is that error.
 - A state can be no more exact than the rounding of the time allows.
 """
 
@@ -12,6 +13,7 @@ from msll_large.integrate._stepper import ERROR, NEXT, F, Stepper, Z, block
 
 NONE_EXEMPT = -1.0
 _AT_REST = 1e-90
+_ROUGH = 0.3  # of its rise: an error that leaves a state its order of magnitude
 _RESTING_SHARE = 1e-3  # of rtol times the longest step: negligible, even beside states that move
 _TIME_ROUNDING, _MOST_TIME_ROUNDING = 4e-15, 1e-3
 
@@ -23,20 +25,21 @@ def _is_resting(stepper: Stepper, i: int) -> bool:
 
 
 @subroutine
-def exempt_futile(stepper: Stepper, h: float) -> float:
-    """Take the weights of such states away. Returns the least that the step's error is to count
-    as, or NONE_EXEMPT.
+def exempt_futile(stepper: Stepper, h: float, distance: float) -> float:
+    """`distance` is that to the next stop. Takes the weights of such states away, and returns the
+    least that the step's error is to count as, or NONE_EXEMPT.
     """
     norm, state, after = stepper.norm, block(stepper.work, Z), block(stepper.work, NEXT)
     resting, rtol = 0, norm.tolerances.rtol
     for i in range(stepper.size):
         resting += _is_resting(stepper, i)
     share = 0.1 * math.sqrt(rtol) if resting == stepper.size else _RESTING_SHARE * rtol
-    is_negligible, least = h <= share * stepper.control.max_step, NONE_EXEMPT
+    is_negligible, least = h <= share * min(stepper.control.max_step, distance), NONE_EXEMPT
     of_time = min(_TIME_ROUNDING * abs(stepper.clock.time) / h, _MOST_TIME_ROUNDING)
     for i in range(stepper.size):
         error = abs(block(stepper.work, ERROR)[i, 0])
-        if is_negligible and _is_resting(stepper, i):
+        is_rough = state[i, 0] == 0.0 and error <= _ROUGH * abs(after[i, 0])
+        if is_negligible and (is_rough or _is_resting(stepper, i)):
             least = 1.0
         elif 0.1 / norm.weights[i] < error <= of_time * abs(after[i, 0] - state[i, 0]):
             least = max(least, 0.0)

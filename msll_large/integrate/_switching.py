@@ -55,7 +55,7 @@ class Switcher:
         self._located = self._events + len(dynamics.staircases.operations)
         count, nothing = self._located + len(dynamics.staircases.edges), blank_program(0, 0, 0)
         self.callback = Callback(self._serve)
-        lower, upper, fractions, directions = np.zeros((4, count))
+        lower, upper, rounding, fractions, directions = np.zeros((5, count))
         self._watch = Watch(
             events=nothing if events is None else own_copy(events.when.program),
             traced=nothing if dynamics.guards is None else own_copy(dynamics.guards.program),
@@ -67,6 +67,7 @@ class Switcher:
             upper=upper,
             slides=np.zeros(count, bool),
             values=np.zeros((4, count)),
+            rounding=rounding,
             fractions=fractions,
             directions=directions,
             point=aligned_zeros(stepper.size, LANES),

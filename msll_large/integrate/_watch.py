@@ -27,7 +27,8 @@ START, RESUME, ARRIVE, CROSS, BLEND, EDGE = range(6)
 # What `inspect` says of a trial. After JUMPED the point has changed, and F is to be found again.
 ACCEPT, RETRY, JUMPED, FAILED = range(4)
 # Entries of Watch.state. RESOLVED is a step over which the guards were seen to be nearly straight.
-# BLENDABLE is the step that the latest blend would have allowed, or 0. AIMS counts retries.
+# BLENDABLE is the step that the latest blend would have allowed, or 0. AIMS counts retries,
+# and is -1 after a step that had some.
 RESOLVED, TRIAL, BLENDABLE, AIMS, IS_DUE = range(5)
 #: Relative to the time: a crossing so near to a stop is at that stop.
 FEW_ULPS = 8e-15
@@ -42,7 +43,7 @@ _CLEARANCE = 3.0  # times a guard's bend
 _GROWTH = 3.0
 _FIRST_SHARE, _LEAST_SHARE = 1e-3, 1e-6  # of the longest step
 _TIME_SHARE = 1e-3  # of rtol times a step: how well a crossing is located
-_NOISE = 1e-10  # of a guard's values
+_NOISE, _ROUNDING = 1e-10, 2e-15  # of a guard's values, and of its terms
 _CAUTION = 2.0
 _NEAR = 0.05  # of a step
 _MANY = 8  # distinct crossings in one step, from which blending is considered
@@ -61,6 +62,7 @@ class Watch(NamedTuple):
     upper: Array  # for an edge, its first lower bound
     slides: Mask
     values: Array  # (4, guards): at the step's start, early in it, at its middle and at its end
+    rounding: Array  # by how much that of the states may move each
     fractions: Array  # of the step, at which each crosses; infinite if it does not
     directions: Array  # -1 through the lower bound, 1 through the upper
     point: Array
@@ -71,7 +73,7 @@ def _example() -> Watch:
     program, vector, table = blank_program(0, 0, 0), np.zeros(0), np.zeros((0, LANES))
     return Watch(
         program, program, 0, False, 0, vector, vector, vector, vector > 0, table, vector, vector,
-        table, vector,
+        vector, table, vector,
     )  # fmt: skip
 
 
@@ -85,8 +87,14 @@ def _sample(watch: Watch, stepper: Stepper, offset: float, point: Array, row: in
     for program in (watch.events, watch.traced):
         if len(program.values) and not evaluate(program, t, point, stepper.size, DERIVATIVES):
             return False
-        for slot in program.values:
-            watch.values[row, at] = program.slots[slot]
+        for i, slot in enumerate(program.values):
+            watch.values[row, at], pattern, terms = program.slots[slot], program.by_state, 0.0
+            for entry in range(
+                pattern.indptr[i], pattern.indptr[i + 1] if row == 3 else pattern.indptr[i]
+            ):
+                terms += abs(program.slots[pattern.slots[entry]] * point[pattern.indices[entry], 0])
+            if row == 3:
+                watch.rounding[at] = _ROUNDING * terms
             at += 1
     return True
 
@@ -181,7 +189,14 @@ def _judge(watch: Watch, i: int) -> bool:
                 fall <= 0.5 * (d1 - d0) if d1 < d0 else rise >= -_ROUGH * (d1 - d0) * (d0 == 0.0)
             )
             is_clear &= is_monotonic and abs(early - on_parabola) <= _ROUGH * abs(d1 - d0)
-            is_resolved &= is_clear or fraction < np.inf or bend <= _NOISE * abs(g0)
+            is_clear |= bend <= _NOISE * abs(g0) + _CLEARANCE * watch.rounding[i]
+            is_resolved &= is_clear or fraction < np.inf
+        if (
+            fraction < np.inf
+            and watch.state[AIMS]
+            and max(d0, d_early, d_middle) <= watch.rounding[i]
+        ):
+            fraction = 0.0  # no aim can come nearer
         if fraction == np.inf and d1 < d_middle and d1 < -_NEAR * fall:
             fraction = 1.0 - d1 / fall
         if fraction < watch.fractions[i]:
@@ -245,11 +260,12 @@ def inspect(stepper: Stepper, h: float) -> int:
         return JUMPED if _ask(watch, stepper, CROSS) else FAILED
     if first < 1.0 - slack:
         # Where aims keep landing beyond, the next falls short. A short trial then finds the rest.
-        clock.longest = h * max(1.0 - _CAUTION ** watch.state[AIMS] * (1.0 - first), 0.5 * first)
-        watch.state[AIMS] += 1.0
+        aims = max(watch.state[AIMS], 0.0)
+        clock.longest = h * max(1.0 - _CAUTION**aims * (1.0 - first), 0.5 * first)
+        watch.state[AIMS] = aims + 1.0
         return JUMPED if later >= _MANY else RETRY
 
-    watch.state[AIMS] = 0.0
+    watch.state[AIMS] = -1.0 if watch.state[AIMS] > 0.0 else 0.0
     if not stepper.control.fixed_step:
         watch.state[RESOLVED] = max(watch.state[RESOLVED], h)
     clock.longest = watch.state[BLENDABLE] or _GROWTH * watch.state[RESOLVED] or np.inf

@@ -78,10 +78,12 @@ def _jump_in_time(
         times = start + (end - start) * np.sort(np.append(shares, 1.0))
         changes = np.abs(np.diff([rates(t) for t in times.tolist()], axis=0))
         units = np.fmax(sizes, changes.max(axis=0, initial=0.0))
+
+        def scaled(t: Array, units: Array = units) -> Array:
+            return rates(t.item()) / units
+
         for i in np.argsort(-(changes / units).max(axis=1))[:_SUSPECTS]:
-            if jumps_between(
-                lambda t, units=units: rates(t.item()) / units, times[i], times[i + 1]
-            ):  # type: ignore[misc]
+            if jumps_between(scaled, times[i], times[i + 1]):
                 return float(times[i])
     return None
 

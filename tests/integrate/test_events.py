@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.optimize import least_squares
+from scipy.optimize import brentq, least_squares
 
 import msll_large as ms
 from msll_large.model._function import Function
@@ -168,6 +168,18 @@ def test_a_block_sticks_and_breaks_loose(sign):
     assert path.stats["steps"] < 500
 
 
+@pytest.mark.parametrize("friction", [1.0, 1.0001, 0.77])
+def test_a_belt_drags_a_block_until_the_spring_tears_it_off(friction):
+    """The speed at which it sticks has only so many digits, and its layer is thin."""
+    model = ms.Model(lambda t, x, p: [x[1], -x[0] - p[0] * np.sign(x[1] - 0.2)], 2, 1)
+    t = np.linspace(0.2, 9, 45)
+    since = np.maximum(t - friction / 0.2, 0)
+    expected = np.minimum(0.2 * t, friction) + 0.2 * np.sin(since)
+    np.testing.assert_allclose(
+        ms.simulate(model, t, [0, 0.2], [friction], t0=0).x[:, 0], expected, atol=1e-6
+    )
+
+
 def test_a_relay_slides_along_its_set_point():
     model = ms.Model(lambda t, x, p: [5.0 * (x[0] < p[0]) - x[0], x[0]], 2, 1)
     path = ms.simulate(model, [10], [0, 0], [2.0], t0=0, sensitivities="p")
@@ -308,6 +320,27 @@ def test_a_truth_value_is_no_guard():
 
 
 class TestEdgesOfTheDomain:
+    def test_an_empty_tank_fills(self):
+        """h' = 1 - k sqrt(h) takes the time -2 (k s + log(1 - k s)) / k^2 to reach sqrt(h) = s."""
+        model = ms.Model(
+            lambda t, x, p: [1 - p[0] * np.sqrt(x[0]), np.sqrt(x[0]) - np.sqrt(x[1])], 2, 1
+        )
+
+        def exact(p):
+            return (
+                brentq(
+                    lambda s: 2 * (p[0] * s + np.log1p(-p[0] * s)) / p[0] ** 2 + 1,
+                    0,
+                    1.2,
+                    xtol=1e-15,
+                )
+                ** 2
+            )
+
+        path = ms.simulate(model, [1], [0, 0], [0.8], t0=0, sensitivities="p")
+        assert path.x[0, 0] == pytest.approx(exact([0.8]), rel=1e-7)
+        assert path.dx_dp[0, 0, 0] == pytest.approx(differences(exact, [0.8]).item(), rel=1e-5)
+
     def test_an_empty_tank_stays_so(self):
         path = ms.simulate(
             ms.Model(lambda t, h, p: -p * np.sqrt(h), 1, 1), [0, 50, 200], [25], [0.1]
