@@ -8,7 +8,6 @@ A likelihood that is hard to search, for a kink or a pole, starts out smoothed. 
 has it `sharpened` whenever it is near the optimum, until nothing is left to sharpen.
 """
 
-import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -129,8 +128,8 @@ class Likelihood(ABC):
         ]
 
     def with_parameters(self, parameters: NoiseParameters) -> Self:
-        changed = copy.copy(self)
-        changed.parameters, changed._weights = parameters, {}
+        changed = object.__new__(type(self))  # `copy` takes several times as long
+        vars(changed).update(vars(self), parameters=parameters, _weights={})
         return changed
 
     def with_scale(self, scale: Array) -> Self:
@@ -208,7 +207,7 @@ class Likelihood(ABC):
         exact = slice(None) if data.censored is None else data.censored == 0
         z = data.z[exact]
         stretch = z.sum() if data.logarithmic else 0.0
-        return float(len(z) * np.log(mass) - np.log(weights[exact]).sum() + stretch)
+        return float(len(z) * math.log(mass) - np.log(weights[exact]).sum() + stretch)
 
     def _scale_for(self, squares: Mapping[int, Array]) -> Array:
         return np.maximum(np.sqrt(self._means(squares)), self.least_scale)

@@ -195,7 +195,7 @@ def _along_time(data: Data, time: float | None) -> _Decorrelation:
     """What turns AR(1) errors into white ones."""
     if time is None:
         return _NONE
-    earlier, later = data.predecessors()
+    earlier, later = data.predecessors
     log_memory = (data.t[earlier] - data.t[later]) / time
     gain, every = np.ones(len(data.z)), np.arange(len(data.z))
     gain[later] = (-np.expm1(2 * log_memory)) ** -0.5

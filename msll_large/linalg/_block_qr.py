@@ -21,18 +21,13 @@ _PANEL = 32  # columns, in LAPACK's blocking
 
 @kernel
 def _eliminate(
-    rows: Array,
-    edges: Indices,
-    ends: Array,
-    weights: Array,
-    damping: Array,
-    factors: Array,
-    carried: Array,
-    work: Array,
-    members: Indices,
-    vector: Array,
-) -> None:
-    """The columns of `work` and `factors` are [s_(k+1), s_k, v, 1]; of `carried`, [s_k, v, 1]."""
+    rows: Array, edges: Indices, ends: Array, origin: Array, weights: Array, damping: Array,
+    factors: Array, matrix: Array, carried: Array, work: Array, members: Indices, vector: Array,
+) -> None:  # fmt: skip
+    """The columns of `work` and `factors` are [s_(k+1), s_k, v, 1]; of `carried`, [s_k, v, 1].
+
+    What is carried to the first node gives `matrix`, on [1, u].
+    """
     count, size, width = ends.shape
     last = size + width - 1
     for k in range(count - 1, -1, -1):
@@ -62,12 +57,24 @@ def _eliminate(
         for i in range(width):
             for j in range(i, width):
                 carried[i, j] = work[size + i, size + j]
+    for i in range(width):
+        matrix[i, 0] = carried[i, width - 1]
+        for c in range(origin.shape[1]):
+            total = carried[i, size + c] if size + c < width - 1 else 0.0
+            for j in range(i, size):
+                total += carried[i, j] * origin[j, c]
+            matrix[i, 1 + c] = total
 
 
 @kernel
-def _back_substitute(factors: Array, columns: Array, nodes: Array) -> None:
+def _back_substitute(factors: Array, origin: Array, columns: Array, nodes: Array) -> None:
     count, size, last = len(nodes), nodes.shape[1], factors.shape[2] - 1
     for c in range(columns.shape[1]):
+        for i in range(size):
+            total = 0.0
+            for j in range(origin.shape[1]):
+                total += origin[i, j] * columns[1 + j, c]
+            nodes[0, i, c] = total
         for k in range(count - 1):
             for i in range(size - 1, -1, -1):
                 row = factors[k, i]
@@ -110,13 +117,16 @@ def _eliminate_by_lapack(blocks: Blocks, weights: Array, damping: Array, factors
         later[:, :size], later[:, 2 * size :] = carried[:, :size], carried[:, size:]
         triangle = stacked_triangle(pivots, later)
         factors[k], carried = triangle[:size], triangle[size:, size:]
-    return carried
+    matrix = np.column_stack([carried[:, -1], carried[:, :size] @ blocks.origin])
+    matrix[:, 1 : width - size] += carried[:, size:-1]
+    return np.ascontiguousarray(matrix)
 
 
-def _back_substitute_by_lapack(factors: Array, columns: Array, nodes: Array) -> None:
+def _back_substitute_by_lapack(factors: Array, origin: Array, columns: Array, nodes: Array) -> None:
     from scipy.linalg import solve_triangular
 
     size = nodes.shape[1]
+    nodes[0] = origin @ columns[1:]
     given = np.roll(columns[: factors.shape[2] - 2 * size], -1, axis=0)  # [v, 1]
     for k, factor in enumerate(factors[:-1]):
         pull = factor[:, size : 2 * size] @ nodes[k] + factor[:, 2 * size :] @ given
@@ -128,29 +138,26 @@ class BlockQR:
 
     def __init__(self, blocks: Blocks, weights: Array, damping: Array) -> None:
         count, size, width = blocks.ends.shape
-        self._origin, self._by_lapack = blocks.origin, size >= _LAPACK_PAYS
+        self._origin, self._by_lapack = np.ascontiguousarray(blocks.origin), size >= _LAPACK_PAYS
         every = np.empty((count, size))
         every[:] = weights
         self._factors = np.empty((count, size, size + width))
         if self._by_lapack:
-            carried = _eliminate_by_lapack(blocks, every, damping, self._factors)
-        else:
-            carried = np.zeros((width, width))
-            rows = 2 * size + width + int((blocks.edges[1:] - blocks.edges[:-1]).max())
-            _eliminate(
-                blocks.rows, blocks.edges, blocks.ends, every, damping, self._factors, carried,
-                aligned_zeros(rows, padded(size + width)), np.empty(rows, np.int64), np.empty(rows),
-            )  # fmt: skip
-        self.matrix = np.empty((width, 1 + blocks.origin.shape[1]))
-        self.matrix[:, 0] = carried[:, -1]
-        self.matrix[:, 1:] = carried[:, :size] @ blocks.origin
-        self.matrix[:, 1 : width - size] += carried[:, size:-1]
+            self.matrix = _eliminate_by_lapack(blocks, every, damping, self._factors)
+            return
+        self.matrix = np.empty((width, 1 + self._origin.shape[1]))
+        data_counts = blocks.edges[1:] - blocks.edges[:-1]
+        height = 2 * size + width + data_counts.item(data_counts.argmax())
+        _eliminate(
+            blocks.rows, blocks.edges, blocks.ends, self._origin, every, damping, self._factors,
+            self.matrix, np.zeros((width, width)), aligned_zeros(height, padded(size + width)),
+            np.empty(height, np.int64), np.empty(height),
+        )  # fmt: skip
 
     def nodes(self, columns: Array) -> Array:
         nodes = np.empty((*self._factors.shape[:2], columns.shape[1]))
-        nodes[0] = self._origin @ columns[1:]
         substitute = _back_substitute_by_lapack if self._by_lapack else _back_substitute
-        substitute(self._factors, columns, nodes)
+        substitute(self._factors, self._origin, columns, nodes)
         return nodes
 
     def _recursion(self) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ from msll_large._typing import Array, Indices
 
 # Exact continuity, as a weight relative to the data's. It leaves gaps of 1e-14, relatively.
 EXACT = 1e7
+_NO_WEIGHTS = np.zeros(0)
 
 
 class Blocks(NamedTuple):
@@ -43,30 +44,40 @@ class Elimination(Protocol):
 
 @kernel
 def _changes(
-    rows: Array, edges: Indices, ends: Array, nodes: Array, v: Array, residuals: Array, gaps: Array
-) -> None:
+    rows: Array, edges: Indices, ends: Array, nodes: Array, v: Array, weights: Array,
+    residuals: Array,
+) -> tuple[float, float]:  # fmt: skip
     count, size = nodes.shape
+    slope = curvature = 0.0
     for k in range(count):
-        gap_rows = size if k < count - 1 else 0
+        gap_rows = len(weights) if k < count - 1 else 0
         for i in range(edges[k], edges[k + 1] + gap_rows):
-            inside = i < edges[k + 1]
-            row = rows[i] if inside else ends[k, i - edges[k + 1]]
+            state = i - edges[k + 1]
+            row = rows[i] if state < 0 else ends[k, state]
             total = 0.0
             for j in range(size):
                 total += row[1 + j] * nodes[k, j]
             for j in range(len(row) - 1 - size):
                 total += row[1 + size + j] * v[j]
-            if inside:
+            if state < 0:
                 residuals[i] = total
             else:
-                gaps[k, i - edges[k + 1]] = total - nodes[k + 1, i - edges[k + 1]]
+                change = weights[state] * (total - nodes[k + 1, state])
+                slope += weights[state] * row[0] * change
+                curvature += change * change
+    return slope, curvature
 
 
-def changes(blocks: Blocks, nodes: Array, u: Array) -> tuple[Array, Array]:
-    """What a step adds to the residuals and to the gaps."""
-    residuals, gaps = np.empty(len(blocks.rows)), np.empty((len(nodes) - 1, nodes.shape[1]))
-    _changes(blocks.rows, blocks.edges, blocks.ends, nodes, u, residuals, gaps)
-    return residuals if blocks.mixing is None else blocks.mixing @ residuals, gaps
+def changes(
+    blocks: Blocks, nodes: Array, u: Array, gap_weights: Array | None = None
+) -> tuple[Array, float, float]:
+    """What a step adds to the residuals. Then, for the weighted gaps g and what it adds to them,
+    c: the products g'c and c'c.
+    """
+    residuals = np.empty(len(blocks.rows))
+    weights = _NO_WEIGHTS if gap_weights is None else gap_weights
+    products = _changes(blocks.rows, blocks.edges, blocks.ends, nodes, u, weights, residuals)
+    return residuals if blocks.mixing is None else blocks.mixing @ residuals, *products
 
 
 @kernel
@@ -88,7 +99,21 @@ def _amplification(ends: Array, sizes: Array, probe: Array) -> float:
 
 def amplification(ends: Array, sizes: Array) -> float:
     """How far products of transfer matrices magnify errors, given the states' sizes at each end."""
-    sizes = (
-        np.ascontiguousarray(np.broadcast_to(sizes, ends.shape[:2])) if sizes.ndim == 1 else sizes
-    )
-    return _amplification(ends, np.require(sizes, requirements="W"), np.zeros((2, ends.shape[1])))
+    return _amplification(ends, sizes, np.zeros((2, ends.shape[1])))
+
+
+@kernel
+def _largest_transfers(ends: Array, sizes: Array, largest: Array) -> None:
+    for k in range(len(ends)):
+        for i in range(len(sizes)):
+            peak = 0.0
+            for j in range(len(sizes)):
+                peak = max(peak, abs(ends[k, i, 1 + j]) * sizes[j])
+            largest[k] = max(largest[k], peak / sizes[i])
+
+
+def largest_transfers(ends: Array, sizes: Array) -> Array:
+    """The largest entry of each transfer matrix, with the states measured in their `sizes`."""
+    largest = np.zeros(len(ends))
+    _largest_transfers(ends, sizes, largest)
+    return largest

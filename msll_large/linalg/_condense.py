@@ -67,7 +67,7 @@ def _compose_by_blas(rows: Array, edges: Indices, ends: Array, maps: Array, matr
 
 def _composed(rows: Array, edges: Indices, ends: Array, maps: Array) -> Array:
     matrix = np.zeros((len(rows), maps.shape[2]))
-    compose = _compose_by_blas if maps[0].size >= _BLAS_PAYS else _compose
+    compose = _compose_by_blas if maps.shape[1] * maps.shape[2] >= _BLAS_PAYS else _compose
     compose(rows, edges, ends, maps, matrix)
     return matrix
 

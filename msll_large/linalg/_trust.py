@@ -175,16 +175,16 @@ class TrustProblem:
     """
 
     def __init__(self, rows: Array, edges: Indices, starts: Indices) -> None:
-        self._starts, count, width = starts, int(starts[-1]), rows.shape[1]
-        height = max(np.maximum.reduce(edges[1:] - edges[:-1]), width) + 2 * width  # see _factor
-        self._base, self._damped = np.zeros((2, count + 1, width))
+        self._starts, count, width = starts, starts.item(-1), rows.shape[1]
+        height = len(rows) + 3 * width  # enough for any group in _factor
+        self._base, self._damped = np.zeros((count + 1, width)), np.zeros((count + 1, width))
         self._scratch = (
             np.empty((height, padded(width))),
             np.empty(height, np.int64),
             np.empty((4, max(height, count))),
         )
         #: `norms` are those of the columns.
-        self.norms, self._slopes = np.zeros((2, count))
+        self.norms, self._slopes = np.zeros(count), np.zeros(count)
         _compress(rows, edges, starts, self._base, *self._scratch, self.norms, self._slopes)
 
     def solve(

@@ -9,9 +9,9 @@ _BLAS_STAYS_SERIAL = 4096  # entries
 
 def dot(a: Array, b: Array) -> float:
     """The sum of a * b, for arrays of one shape."""
-    if a.size < _BLAS_STAYS_SERIAL:
-        return float(np.vdot(a, b))
-    return float(np.einsum("i,i", a.ravel(), b.ravel()))
+    if a.ndim > 1:
+        a, b = a.ravel(), b.ravel()
+    return float(a.dot(b) if len(a) < _BLAS_STAYS_SERIAL else np.einsum("i,i", a, b))
 
 
 def squared(a: Array) -> float:

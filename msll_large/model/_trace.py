@@ -61,7 +61,8 @@ def _explore(function: Callable[..., Any], tape: Tape) -> Vector:
         if ways > _MAX_WAYS:
             raise TooManyBranches("it has too many branches")
         tape.script, tape.decisions = script, []
-        x, p = np.split(np.arange(FIRST_STATE, tape.end_of_inputs), [tape.states])
+        inputs = np.arange(FIRST_STATE, tape.end_of_inputs)
+        x, p = inputs[: tape.states], inputs[tape.states :]
         time = Scalar(tape, TIME, is_python=True)
         returned = lift(tape, function(time, Vector(tape, x), Vector(tape, p)))
         if returned.kind == COMPLEX:

@@ -1,5 +1,7 @@
 """The default damping: steps within a trust region, judged by a merit function."""
 
+from __future__ import annotations  # or those of `attempt` are evaluated at each trial
+
 import math
 from typing import Generic
 
@@ -157,11 +159,10 @@ class TrustRegion(Generic[P]):
         failures: int,
     ) -> tuple[P | None, StepQuality]:
         """The point after a fraction of the step, and how well that was predicted."""
-        problem, point, policy = self._problem, iterate.point, self._policy
-        length = subproblem.length(step)
+        problem, policy, length = self._problem, self._policy, subproblem.length(step)
 
         def attempt(simulate: bool) -> tuple[P | None, float]:
-            trial = problem.move(point, step, fraction, iterate.precision, simulate)
+            trial = problem.move(iterate.point, step, fraction, iterate.precision, simulate)
             if trial is None or self._hides_instability(subproblem, trial):
                 return trial, -math.inf
             return trial, merit.reduction(trial, prediction.penalty)

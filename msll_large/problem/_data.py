@@ -58,10 +58,12 @@ class Data:
     def fitted(self, errors: Array) -> Array:
         return self.as_table(np.exp(self.z + errors) if self.logarithmic else self.z + errors)
 
+    @cached_property
     def predecessors(self) -> tuple[Indices, Indices]:
         """Pairs of data (earlier, later) that follow each other in one output."""
         order = self.output.argsort(kind="stable")
-        same = self.output[order[1:]] == self.output[order[:-1]]
+        outputs = self.output[order]
+        same = outputs[1:] == outputs[:-1]
         return order[:-1][same], order[1:][same]
 
 

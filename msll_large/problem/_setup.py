@@ -124,8 +124,9 @@ class Setup:
         """The same setup, started from these parameters: one row for each experiment."""
         moved = copy.copy(self)
         moved.start = start
+        searcher = self.given.argmin(axis=0)
         moved.p0 = {
-            name: start[:, j] if self.local[j] else start[np.argmin(self.given[:, j]), j]
+            name: start[:, j] if self.local[j] else start[searcher[j], j]
             for j, name in enumerate(self.model.params)
         }
         return moved
@@ -163,7 +164,7 @@ class Setup:
             local = {model.params[j] for j in np.flatnonzero(self.local)}
             lists = {name: value for name, value in p0.items() if name in local and np.ndim(value)}
             p0 = dict(p0) | dict.fromkeys(lists, 1.0)
-        unneeded = {model.params[j] for j in np.flatnonzero(self.given.all(axis=0))}
+        unneeded = {model.params[j] for j in self.given.all(axis=0).nonzero()[0]}
         start = model._parameter_values(p0, "p0", unneeded)[None].repeat(count, axis=0)
         for name, values in lists.items():
             if np.shape(values) != (count,):
@@ -195,7 +196,8 @@ class Setup:
             self.bounds = _lower_and_upper(pair, "bounds", len(model.params))
         searched = ~(self.given | self.fixed)
         outside = searched & ((self.start < self.bounds[0]) | (self.start > self.bounds[1]))
-        for e, j in np.argwhere(outside | (searched & self.log & (self.start <= 0)))[:1]:
+        if (is_wrong := outside | (searched & self.log & (self.start <= 0))).any():
+            e, j = np.argwhere(is_wrong)[0]
             lower, upper = self.bounds[:, j]
             why = (
                 f"outside its bounds [{lower}, {upper}]"

@@ -84,7 +84,7 @@ def parameters_at(objective: Objective, point: Point) -> Parameters:
     local = np.zeros(0, int) if setup.single else np.flatnonzero(setup.local & estimated)
     for j in local:
         p[j] = by_experiment[searched[:, j], j].mean()
-    return Parameters(p, by_experiment, np.flatnonzero(estimated), local)
+    return Parameters(p, by_experiment, estimated.nonzero()[0], local)
 
 
 def fitted_and_residuals(objective: Objective, point: Point) -> tuple[list[Array], list[Array]]:
@@ -131,9 +131,6 @@ def result_of(
     loglik = uncertainty.log_likelihood
     free = uncertainty.estimated + sum(each.parameter_count for each in point.noise)
 
-    def copies(arrays: list[Array]) -> Any:
-        return _each(setup, [array.copy() for array in arrays])
-
     result = FitResult(
         **_described(setup),
         p=p,
@@ -141,7 +138,7 @@ def result_of(
         cov=cov,
         local={names[j]: by_experiment[:, j] for j in local},
         local_stderr={names[j]: _local_errors(uncertainty, j, has_errors) for j in local},
-        x0=copies(trajectory.x0),
+        x0=_copies(setup, trajectory.x0),
         x0_stderr=_each(setup, _initial_errors(uncertainty, converged)),
         sigma=reported_sigma(objective, point, point.noise),
         noise=[
@@ -165,15 +162,15 @@ def result_of(
         if converged
         else [],
         iterations=len(history) - 1,
-        fixed=tuple(names[j] for j in np.flatnonzero(~objective.engine.active)),
+        fixed=tuple(names[j] for j in (~objective.engine.active).nonzero()[0]),
         log=tuple(names[j] for j in estimated[setup.log[estimated]]),
         at_bound=tuple(map(unknowns.name, uncertainty.at_bound.nonzero()[0])),
         undetermined=tuple(map(unknowns.name, undetermined.nonzero()[0])),
         undetermined_combinations=combinations,
         active_constraints=_multipliers(uncertainty, ending.step, conclusion.iterate.point.noise),
-        node_times=copies(trajectory.node_times),
-        nodes=copies(trajectory.nodes),
-        gaps=copies([piece.gaps for piece in point.pieces]),
+        node_times=_copies(setup, trajectory.node_times),
+        nodes=_copies(setup, trajectory.nodes),
+        gaps=_copies(setup, [piece.gaps for piece in point.pieces]),
         max_gap=point.max_gap,
         backend=work.backend,
         scheme=work.scheme(setup.options.scheme),
@@ -218,7 +215,7 @@ def failed_result(setup: Setup, status: str, message: str, **known: Any) -> FitR
 
 def statistics(objective: Objective, intervals: int, rtol: float) -> dict[str, Any]:
     setup = objective.setup
-    conditions = np.flatnonzero(setup.given.all(axis=0))
+    conditions = setup.given.all(axis=0).nonzero()[0]
     return {
         **objective.work.statistics(),
         **objective.engine.dynamics.statistics(),
@@ -256,6 +253,10 @@ def _each(setup: Setup, values: list[Any]) -> Any:
     return values[0] if setup.single else values
 
 
+def _copies(setup: Setup, arrays: list[Array]) -> Any:
+    return _each(setup, [array.copy() for array in arrays])
+
+
 def _described(setup: Setup) -> dict[str, Any]:
     model, outputs = setup.model, setup.experiments[0]._table.shape[1]
     names = [f"y{i}" for i in range(outputs)]
@@ -265,8 +266,8 @@ def _described(setup: Setup) -> dict[str, Any]:
         "param_names": model.params,
         "state_names": model.states,
         "output_names": model.outputs or tuple(names),
-        "t": _each(setup, [each.t.copy() for each in setup.experiments]),
-        "z": _each(setup, [each.z.copy() for each in setup.experiments]),
+        "t": _copies(setup, [each.t for each in setup.experiments]),
+        "z": _copies(setup, [each.z for each in setup.experiments]),
     }
 
 

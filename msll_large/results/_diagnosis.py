@@ -100,9 +100,11 @@ def combinations(uncertainty: Uncertainty) -> list[dict[str, float]]:
     Entries are relative changes: {"a": 1, "b": -1} says that only the product a b is determined.
     """
     unknowns, covariance = uncertainty.problem.objective.unknowns, uncertainty.covariance
-    lost = np.flatnonzero(covariance.undetermined)
+    lost = covariance.undetermined.nonzero()[0]
+    if not len(lost):
+        return []
     found, covered = [], np.zeros(len(lost), bool)
-    if covariance.null_shares.shape[1] and len(lost):
+    if covariance.null_shares.shape[1]:
         from scipy.linalg import qr
 
         null, u = covariance.null_shares[lost], uncertainty.point.u[lost]
@@ -177,8 +179,10 @@ def _unknown_scales(point: Point) -> list[str]:
 
 def _negative_means(objective: Objective, point: Point) -> list[str]:
     for shot, errors in zip(objective.shots, point.errors, strict=True):
+        if not shot.experiment.noise._is_of_counts:
+            continue
         means = errors.values + shot.data.z
-        if shot.experiment.noise._is_of_counts and means.min() < -_NEGATIVE_COUNT:
+        if means.min() < -_NEGATIVE_COUNT:
             return [
                 f"The model predicts a count of {means.min():.3g} at t = "
                 f"{shot.data.t[means.argmin()]:.6g}, which is taken as 0. Keep the outputs "
@@ -301,8 +305,11 @@ def misfits(objective: Objective, point: Point) -> list[str]:
 
 def _telling_neighbours(shot: Shot) -> tuple[Indices, Indices]:
     """Without censored data and counts of zero, whose residuals all have one sign."""
-    data, (earlier, later) = shot.data, shot.data.predecessors()
-    is_mute = (data.z == 0) & shot.experiment.noise._is_of_counts
+    data, is_of_counts = shot.data, shot.experiment.noise._is_of_counts
+    if data.censored is None and not is_of_counts:
+        return data.predecessors
+    earlier, later = data.predecessors
+    is_mute = (data.z == 0) & is_of_counts
     if data.censored is not None:
         is_mute |= data.censored != 0
     kept = ~(is_mute[earlier] & is_mute[later])

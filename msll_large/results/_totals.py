@@ -24,13 +24,13 @@ def running_totals(objective: Objective, point: Point) -> list[str]:
         data = shot.data
         if len(data.times) < _LEAST_SAMPLES or shot.experiment.noise.correlation_time is not None:
             continue
-        earlier, later = data.predecessors()
+        earlier, later = data.predecessors
         falls = (data.z[later] < data.z[earlier]) | np.isnan(data.levels[later])
         if data.censored is not None:
             falls |= data.censored[later] != 0
         pairs = np.bincount(data.output[later], minlength=data.outputs)
         never_falls = np.bincount(data.output[later], falls, data.outputs) == 0
-        suspects = np.flatnonzero(never_falls & (pairs >= _LEAST_SAMPLES - 1))
+        suspects = (never_falls & (pairs >= _LEAST_SAMPLES - 1)).nonzero()[0]
         if not len(suspects):
             continue
         sigma = 1 / point.noise.of(shot.index).weights(shot.index, errors)

@@ -25,7 +25,7 @@ class Uncertainty:
         self.active: Indices = np.zeros(0, int) if active is None else active
         #: Reweighted for the covariance.
         self.point = point
-        unspent = int(self.at_bound.sum()) + len(self.active)
+        unspent = int(np.count_nonzero(self.at_bound)) + len(self.active)
         self._analyse(unspent)
         if self.covariance.unspent != unspent:
             self._analyse(self.covariance.unspent)
@@ -62,7 +62,7 @@ class Uncertainty:
     def of_unknowns(self, indices: Indices) -> Array:
         """On their natural scale; infinite for undetermined ones."""
         slopes = self._unknowns.slopes(self.point.u)[indices]
-        matrix = self.covariance.among(indices) * np.outer(slopes, slopes)
+        matrix = self.covariance.among(indices) * (slopes[:, None] * slopes)
         if self.freedom <= 0 and self.point.noise.learns_scale:
             matrix[:] = np.nan  # no degree of freedom is left to tell the noise
         if (lost := self.covariance.undetermined[indices]).any():
@@ -74,10 +74,10 @@ class Uncertainty:
         """A local parameter counts as its mean over the experiments."""
         where = self._unknowns.of_parameter[:, chosen]
         searched = where >= 0
+        if len(where) == 1 and searched.all():
+            return self.of_unknowns(where[0])
         indices = np.unique(where[searched])
         covariance = self.of_unknowns(indices)
-        if len(where) == 1 and np.array_equal(where[0], indices):
-            return covariance
         shares, (e, j) = np.zeros((len(chosen), len(indices))), np.nonzero(searched)
         np.add.at(shares, (j, indices.searchsorted(where[e, j])), 1 / searched.sum(axis=0)[j])
         matrix = shares @ np.where(np.isfinite(covariance), covariance, 0.0) @ shares.T

@@ -65,7 +65,7 @@ def _for_correlation_time(uncertainty: Uncertainty) -> dict[str, float]:
 def _error_of_log_time(likelihood: Likelihood, time: float) -> float:
     information = 1.0
     for data in likelihood.data.values():
-        earlier, later = data.predecessors()
+        earlier, later = data.predecessors
         lags = np.minimum((data.t[later] - data.t[earlier]) / time, _UNCORRELATED)
         information += float(np.sum(lags**2 / np.expm1(2 * lags)))
     return information**-0.5

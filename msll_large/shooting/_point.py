@@ -11,6 +11,7 @@ from msll_large.likelihoods._errors import Errors
 from msll_large.likelihoods._noise import NoiseModel
 from msll_large.likelihoods._rows import Rows
 from msll_large.linalg._vectors import squared
+from msll_large.shooting import _measures
 from msll_large.shooting._constraints import ConstraintRows, shortfalls
 from msll_large.shooting._priors import PriorRows
 from msll_large.shooting._shot import Mesh, Piece
@@ -41,6 +42,7 @@ class Point(NamedTuple):
     squares: float
     gap_squares: Array
     gap_count: int
+    max_gap: float
     extrapolated: bool  # whether the derivatives are those of a point close by
 
     @classmethod
@@ -55,11 +57,13 @@ class Point(NamedTuple):
         scaling: Scaling,
         extrapolated: bool = False,
     ) -> "Point":
-        gaps = pieces[0].gaps if len(pieces) == 1 else np.concatenate([p.gaps for p in pieces])
+        gap_squares, gap_count, max_gap = np.zeros(len(scaling.state_sizes)), 0, 0.0
+        for piece in pieces:
+            max_gap = max(_measures.add_squares(piece.gaps, gap_squares), max_gap)
+            gap_count += piece.gaps.size
         return cls(
             u, pieces, accuracy, prior, constraints, noise, scaling,
-            *_weighted(pieces, prior, noise, False),
-            np.add.reduce(gaps * gaps), gaps.size, extrapolated,
+            *_weighted(pieces, prior, noise, False), gap_squares, gap_count, max_gap, extrapolated,
         )  # fmt: skip
 
     def reweighted(self, noise: NoiseModel, information: bool = False) -> "Point":
@@ -112,10 +116,6 @@ class Point(NamedTuple):
     @property
     def errors(self) -> list[Errors]:
         return [piece.errors for piece in self.pieces]
-
-    @property
-    def max_gap(self) -> float:
-        return max(float(np.abs(piece.gaps).max(initial=0.0)) for piece in self.pieces)
 
     @property
     def ssr(self) -> float:

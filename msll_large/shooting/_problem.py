@@ -46,8 +46,7 @@ class ShootingProblem:
         """
         objective, all_columns = self.objective, self.jacobian.columns
         pieces = self._sweep(u, meshes, nodes, accuracy)
-        several = any(len(mesh.node_times) > 1 for mesh in meshes)
-        if nodes is None and several and all_columns[0].has_node:
+        if nodes is None and all_columns[0].has_node and any(len(p.gaps) for p in pieces):
             pieces = self._sweep(u, meshes, [piece.nodes for piece in pieces], accuracy)
         constraints = []
         if objective.setup.constraints:

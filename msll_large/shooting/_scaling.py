@@ -7,6 +7,7 @@ import numpy as np
 from msll_large._policy import Policy
 from msll_large._typing import Array
 from msll_large.linalg._vectors import squared
+from msll_large.shooting import _measures
 from msll_large.shooting._objective import Objective
 from msll_large.shooting._point import Point, Scaling
 from msll_large.shooting._shot import Piece
@@ -39,9 +40,8 @@ def _state_sizes(objective: Objective, point: Point) -> Array:
     states = np.concatenate(
         [part for piece in point.pieces for part in (piece.nodes, piece.ends[-1:, :, 0])]
     )
-    mean, square = states.sum(axis=0) / len(states), (states * states).sum(axis=0) / len(states)
-    sizes = np.sqrt(np.maximum(square - mean * mean, policy.size_per_level**2 * square))
-    sizes = np.maximum(sizes, policy.size_per_known_value * known)
+    sizes = np.empty(objective.size)
+    _measures.spreads(states, known, policy.size_per_level, policy.size_per_known_value, sizes)
     for piece in point.pieces:
         if len(doses := piece.inputs.doses):  # they may come and go between two nodes
             np.maximum.at(sizes, piece.mesh.dosed[1], policy.size_per_level * np.abs(doses))
@@ -50,20 +50,21 @@ def _state_sizes(objective: Objective, point: Point) -> Array:
         # The cells of a field are alike, also those that happen to vary little, or lie in a tail.
         alike = policy.evenness * np.minimum(of_kind, np.abs(states).max(axis=0))
         sizes = np.where(sizes > policy.size_in_kind * of_kind, np.maximum(sizes, alike), of_kind)
-    typical = sizes.sum() / len(sizes) or 1.0
-    return np.where(sizes > np.where(known, 0.0, policy.negligible_size * typical), sizes, typical)
+    _measures.replace_negligible(sizes, known, policy.negligible_size)
+    return sizes
 
 
 def local_sizes(policy: Policy, scaling: Scaling, piece: Piece) -> Array:
     """The states' sizes at the end of each interval: less than their ranges where they are small
     for a while, as an epidemic is before it grows.
     """
-    ends = np.abs(piece.ends[:, :, 0])
-    near = np.maximum(ends, np.abs(piece.nodes))
-    np.maximum(near[:-1], ends[1:], out=near[:-1])
+    sizes = np.zeros(piece.nodes.shape)
     if len(piece.inputs.doses):  # a dose may come and go between two nodes
-        np.maximum.at(near, piece.mesh.dosed, np.abs(piece.inputs.doses))
-    return np.minimum(near, scaling.state_sizes) + policy.least_local_size * scaling.state_sizes
+        np.maximum.at(sizes, piece.mesh.dosed, np.abs(piece.inputs.doses))
+    _measures.sizes_at_ends(
+        piece.nodes, piece.ends, scaling.state_sizes, policy.least_local_size, sizes
+    )
+    return sizes
 
 
 def unknown_sizes(objective: Objective, scaling: Scaling) -> Array:

@@ -78,10 +78,9 @@ def first_point(problem: ShootingProblem, intervals: Intervals) -> Point:
         raise
 
 
-def _from_data(problem: ShootingProblem, meshes: list[Mesh], accuracy: Accuracy) -> Point:
-    objective, policy, meshes = problem.objective, problem.objective.policy, list(meshes)
+def _from_data(problem: ShootingProblem, given: list[Mesh], accuracy: Accuracy) -> Point:
+    objective, policy, meshes = problem.objective, problem.objective.policy, list(given)
     nodes = [_node_values(problem, e, mesh, accuracy) for e, mesh in enumerate(meshes)]
-    shortest = [np.diff(mesh.edges).min() / 2**policy.max_halvings for mesh in meshes]
     for _ in range(policy.max_repairs):
         try:
             return problem.evaluate(objective.start, meshes, nodes, accuracy)
@@ -90,7 +89,8 @@ def _from_data(problem: ShootingProblem, meshes: list[Mesh], accuracy: Accuracy)
             if e is None or interval is None:
                 raise
             length = interval.end - interval.start
-            if length < shortest[e] or error.failure.time == interval.start:
+            shortest = np.diff(given[e].edges).min() / 2**policy.max_halvings
+            if length < shortest or error.failure.time == interval.start:
                 raise
             # Others as long are likely to fail too, and are split along with it.
             shot, mesh = objective.shots[e], meshes[e]

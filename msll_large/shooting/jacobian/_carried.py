@@ -10,7 +10,7 @@ from msll_large._typing import Array
 from msll_large.integrate.flow import CHAINED
 from msll_large.likelihoods._rows import Rows
 from msll_large.linalg._condense import Condensed
-from msll_large.linalg._vectors import product, squared
+from msll_large.linalg._vectors import dot, product, squared
 from msll_large.shooting._columns import Columns
 from msll_large.shooting._point import Point
 from msll_large.shooting._shot import Piece, Shot
@@ -80,8 +80,9 @@ class _Reduction:
         maps[1:, :, 0] += piece.gaps
         self.elimination = Condensed(rows.mixed(matrix), maps)
 
-    def changes(self, own: Array, moves: Array) -> list[tuple[Array, Array]]:
-        return [(self._residuals, product(self.elimination.matrix, own) - self._residuals)]
+    def effect(self, own: Array, moves: Array) -> tuple[float, float]:
+        change = product(self.elimination.matrix, own) - self._residuals
+        return dot(self._residuals, change), squared(change)
 
     def by_variables(self, blocks: Array, times: Array) -> Array:
         return blocks.reshape(-1, blocks.shape[2])[:, VARIABLES]

@@ -43,7 +43,7 @@ class DenseCovariance:
         has_no_effect = has_size & (norms * sizes < _ROUNDOFF * point.data_norm)
         jacobian = np.where(has_no_effect, 0.0, reduced.triangle()[:-1, :-1])
         norms = np.where(norms > 0, norms, 1 / np.where(sizes > 0, sizes, 1.0))
-        held = np.eye(count)[at_bound]
+        held = (at_bound.nonzero()[0][:, None] == np.arange(count)).astype(float)
         if constraints is not None:  # the nodes' freedoms follow the unknowns
             extra = constraints.rows.shape[1] - 1 - count
             jacobian = np.vstack(
@@ -64,7 +64,8 @@ class DenseCovariance:
         self.unspent = found.held + found.null.shape[1]
 
     def among(self, indices: Indices) -> Array:
-        return self._factor[indices] @ self._factor[indices].T
+        rows = self._factor[indices]
+        return rows @ rows.T
 
     def errors_of(self, slopes: sp.csr_array, indices: Indices) -> Array:
         errors = np.linalg.norm(slopes @ self._factor[indices], axis=1)

@@ -17,6 +17,7 @@ from msll_large.shooting.jacobian._covariance import DenseCovariance
 from msll_large.shooting.jacobian._reduction import Reduction
 
 _LAPACK_PAYS = 32  # columns
+_ONE = np.ones(1)
 
 
 def _compressed(matrix: Array) -> Array:
@@ -91,14 +92,14 @@ class DirectLinearization:
         """The nodes' steps, and the slope and the curvature of the cost along the whole step."""
         all_moves, slope, curvature = [], 0.0, 0.0
         for e, reduction in enumerate(self._reductions):
-            own = np.concatenate([[1.0], du[self._objective.unknowns.variables[e]]])
+            own = np.concatenate([_ONE, du[self._objective.unknowns.variables[e]]])
             moves = reduction.elimination.nodes(own[:, None])[:, :, 0]
             if extra_moves:
                 moves = moves + extra_moves[e]
             all_moves.append(moves)
-            for residuals, change in reduction.changes(own, moves):
-                slope += dot(residuals, change)
-                curvature += squared(change)
+            own_slope, own_curvature = reduction.effect(own, moves)
+            slope += own_slope
+            curvature += own_curvature
         if (prior := self._point.prior) is not None:
             change = prior.jacobian @ du
             slope += dot(prior.residuals, change)

@@ -14,8 +14,8 @@ class Reduction(Protocol):
     def is_rigid(self) -> bool:
         """Whether the experiment's variables fix its nodes, as after condensing."""
 
-    def changes(self, own: Array, moves: Array) -> list[tuple[Array, Array]]:
-        """The residuals, and any weighted gaps, each with its change by a step.
+    def effect(self, own: Array, moves: Array) -> tuple[float, float]:
+        """The slope and the curvature along a step of its cost, with any weighted gaps.
 
         `own` is [1, the step of the variables], and `moves` are the steps of the nodes.
         """

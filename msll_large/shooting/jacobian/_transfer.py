@@ -11,9 +11,17 @@ import numpy as np
 from msll_large._typing import Array, Indices
 from msll_large.integrate.flow import SEPARATE
 from msll_large.linalg._block_qr import BlockQR
-from msll_large.linalg._blocks import EXACT, Blocks, Elimination, amplification, changes
+from msll_large.linalg._blocks import (
+    EXACT,
+    Blocks,
+    Elimination,
+    amplification,
+    changes,
+    largest_transfers,
+)
 from msll_large.linalg._condense import condense, substitute
 from msll_large.linalg._sparse import SparseElimination
+from msll_large.linalg._vectors import dot, squared
 from msll_large.shooting._columns import Columns
 from msll_large.shooting._objective import Objective
 from msll_large.shooting._point import Point
@@ -76,8 +84,7 @@ class TransferJacobian(Jacobian):
         )
 
     def overgrown(self, point: Point, e: int) -> Indices:
-        sizes, transfers = point.node_sizes, point.pieces[e].ends[:, :, self.columns[e].by_node]
-        growth = (np.abs(transfers) * (sizes / sizes[:, None])).max(axis=(1, 2))
+        growth = largest_transfers(point.pieces[e].ends, point.node_sizes)
         return (growth > self.objective.policy.max_growth).nonzero()[0]
 
     def require_digits(self, point: Point) -> None:
@@ -137,12 +144,9 @@ class _Reduction:
         local = local_sizes(self._policy, self._scaling, self._piece)
         return (EXACT * gap_units * sizes) / np.maximum(local, _LEAST_LOCAL_SIZE * sizes)
 
-    def changes(self, own: Array, moves: Array) -> list[tuple[Array, Array]]:
-        of_residuals, of_gaps = changes(self._blocks, moves, own[1:])
-        pairs, weights = [(self._rows.residuals, of_residuals)], self._gap_weights
-        if weights is not None:
-            pairs.insert(0, (self._piece.gaps * weights, of_gaps * weights))
-        return pairs
+    def effect(self, own: Array, moves: Array) -> tuple[float, float]:
+        change, slope, curvature = changes(self._blocks, moves, own[1:], self._gap_weights)
+        return slope + dot(self._rows.residuals, change), curvature + squared(change)
 
     def by_variables(self, blocks: Array, times: Array) -> Array:
         firsts = np.append(times.searchsorted(self._piece.mesh.node_times), len(times))
