@@ -164,7 +164,7 @@ class Setup:
             local = {model.params[j] for j in np.flatnonzero(self.local)}
             lists = {name: value for name, value in p0.items() if name in local and np.ndim(value)}
             p0 = dict(p0) | dict.fromkeys(lists, 1.0)
-        unneeded = {model.params[j] for j in self.given.all(axis=0).nonzero()[0]}
+        unneeded = {model.params[j] for j in np.flatnonzero(self.given.all(axis=0))}
         start = model._parameter_values(p0, "p0", unneeded)[None].repeat(count, axis=0)
         for name, values in lists.items():
             if np.shape(values) != (count,):

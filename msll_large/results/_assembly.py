@@ -215,7 +215,7 @@ def failed_result(setup: Setup, status: str, message: str, **known: Any) -> FitR
 
 def statistics(objective: Objective, intervals: int, rtol: float) -> dict[str, Any]:
     setup = objective.setup
-    conditions = setup.given.all(axis=0).nonzero()[0]
+    conditions = np.flatnonzero(setup.given.all(axis=0))
     return {
         **objective.work.statistics(),
         **objective.engine.dynamics.statistics(),

@@ -7,7 +7,7 @@ from core_models import DIRECT_SOLVERS, LOTKA, LOTKA_START, assert_close, lotka_
 
 import msll_large as ms
 from msll_large.linalg._block_qr import BlockQR
-from msll_large.linalg._blocks import EXACT, Blocks
+from msll_large.linalg._blocks import EXACT, Blocks, changes, largest_transfers
 from msll_large.linalg._condense import condense
 from msll_large.linalg._sparse import SparseElimination, assemble
 
@@ -73,6 +73,28 @@ def test_the_step_is_that_of_the_generalized_inverse(shape, solver):
     blocks = random_blocks(*shape)
     expected = generalized_inverse_step(*dense_system(blocks))
     assert_close(step_of(eliminate(solver, blocks)), expected, 1e-8)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_what_a_step_changes(shape):
+    blocks, rng = random_blocks(*shape), np.random.default_rng(0)
+    (data, gaps), (count, size, _) = dense_system(blocks), blocks.ends.shape
+    u, nodes = rng.standard_normal(blocks.origin.shape[1]), rng.standard_normal((count, size))
+    nodes[0] = blocks.origin @ u
+    step, weights = np.r_[u, nodes[1:].ravel()], rng.uniform(0.5, 2, size)
+    gaps *= np.tile(weights, count - 1)[:, None]
+    of_gaps = gaps[:, 1:] @ step
+
+    of_residuals, *products = changes(blocks, nodes, u, weights)
+    np.testing.assert_allclose(of_residuals, data[:, 1:] @ step, atol=1e-11)
+    np.testing.assert_allclose(products, [gaps[:, 0] @ of_gaps, of_gaps @ of_gaps])
+    assert changes(blocks, nodes, u)[1:] == (0.0, 0.0)
+
+
+def test_the_largest_transfers_are_those_of_the_scaled_states():
+    ends, sizes = random_blocks(5, 3, 0, [1] * 4).ends, np.geomspace(1e-3, 1e3, 5)
+    scaled = np.diag(1 / sizes) @ ends[:, :, 1:6] @ np.diag(sizes)
+    np.testing.assert_allclose(largest_transfers(ends, sizes), np.abs(scaled).max(axis=(1, 2)))
 
 
 @pytest.mark.parametrize("solver", ["block_qr", "sparse"])
