@@ -347,6 +347,9 @@ _THRIFTY: dict[str, Any] = {
 #: The operations in an evaluation of the model at which the values start to move, and arrive. For
 #: a reaction-diffusion model, that is at about 60 and 250 states.
 _CHEAP, _COSTLY = 1000.0, 4000.0
+#: Each point of a search keeps a block for each interval. So the simulated intervals times those
+#: operations stay under this, which for such a model is about 200 MB, if two intervals allow it.
+_MOST_INTERVAL_COST = 1e8
 _DEFAULT = Policy()
 
 
@@ -363,4 +366,5 @@ def policy_for(cost: float) -> Policy:
         return cheap ** (1 - thrift) * costly**thrift
 
     moved = {name: between(getattr(_DEFAULT, name), value) for name, value in _THRIFTY.items()}
-    return replace(_DEFAULT, **moved)
+    intervals = min(_DEFAULT.simulated_intervals, max(2, int(_MOST_INTERVAL_COST / cost)))
+    return replace(_DEFAULT, simulated_intervals=intervals, **moved)
