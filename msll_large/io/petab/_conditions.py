@@ -10,7 +10,8 @@ from msll_large.io.petab._errors import within
 from msll_large.io.petab._events import Change
 from msll_large.io.petab._files import Files, Row, cell, entries
 from msll_large.io.petab._graph import Graph, Node
-from msll_large.io.petab._sbml import Moment, System
+from msll_large.io.petab._moment import Moment
+from msll_large.io.petab._sbml import System
 from msll_large.problem._inputs import SteadyState
 
 _Key = tuple[str | None, str]  # the conditions of the pre-equilibration and of the simulation

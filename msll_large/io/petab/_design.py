@@ -7,7 +7,8 @@ from msll_large.io.petab._components import Components
 from msll_large.io.petab._events import Change
 from msll_large.io.petab._files import Row
 from msll_large.io.petab._graph import Formulas, Graph, Node
-from msll_large.io.petab._sbml import Moment, System
+from msll_large.io.petab._moment import Moment
+from msll_large.io.petab._sbml import System
 from msll_large.problem._inputs import Dose, Signal, SteadyState
 
 SELECTOR = "condition.row"  # not a valid id, so it cannot clash with one

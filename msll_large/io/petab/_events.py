@@ -16,8 +16,9 @@ from typing import NamedTuple
 from msll_large import _checks
 from msll_large.io.petab._graph import Formulas, Graph, Node
 from msll_large.io.petab._memory import Update, holds, is_set
+from msll_large.io.petab._moment import Moment, Rule
 from msll_large.io.petab._queues import Queue
-from msll_large.io.petab._sbml import Moment, Rule, System
+from msll_large.io.petab._sbml import System
 from msll_large.io.petab._triggers import Conditions, is_reached
 from msll_large.model._event import Breach, Event
 

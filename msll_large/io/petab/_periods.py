@@ -23,7 +23,8 @@ from msll_large.io.petab._events import Change
 from msll_large.io.petab._files import Files, Row, cell, number
 from msll_large.io.petab._graph import Formulas, Graph, Node
 from msll_large.io.petab._math import from_sympy, parse
-from msll_large.io.petab._sbml import Moment, System
+from msll_large.io.petab._moment import Moment
+from msll_large.io.petab._sbml import System
 from msll_large.problem._inputs import Dose, Signal, SteadyState
 
 _START = "experiment.start"  # the initial time, where experiments differ in it
@@ -219,8 +220,6 @@ def _steps(values: dict[float, int], end: float) -> float | Signal:
     steps = {time: value for time, value in values.items() if time <= end or time == start}
     if len(steps) == 1:
         return float(steps[start])
-    if end in steps:  # a Signal is not read at the very end, but the last measurement must see it
-        steps[math.nextafter(end, -math.inf)] = steps.pop(end)
     return Signal(list(steps), list(steps.values()))
 
 

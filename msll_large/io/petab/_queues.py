@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from msll_large.io.petab._graph import Graph, Node
 from msll_large.io.petab._memory import Update, is_set
-from msll_large.io.petab._sbml import Rule
+from msll_large.io.petab._moment import Rule
 
 
 class Slot(NamedTuple):

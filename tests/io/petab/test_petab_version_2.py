@@ -266,3 +266,10 @@ def test_a_switching_time_changes_on_the_way(read):
 def test_a_growing_compartment_keeps_its_concentrations_when_it_is_set(read):
     problem = read(Sbml("0").rule("RateRule", "cell", "3"), **later("cell 12"))
     assert simulated(problem) == [2, 1, 0.8]
+
+
+@pytest.mark.parametrize("changes", [["size 6"], ["size 6", "gain A"]])
+def test_a_size_that_follows_from_a_change_keeps_the_amounts(read, changes):
+    sbml = Sbml("0").parameter("gain", 1.0).parameter("size", 3.0)
+    problem = read(sbml.rule("AssignmentRule", "cell", "size"), **later(*changes))
+    assert simulated(problem) == [2, 1, 1]
