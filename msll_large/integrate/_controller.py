@@ -45,6 +45,9 @@ _MAX_SPECTRAL_FACTOR = 2.0  # the error of etdrk4 may rise abruptly, as its stab
 _STRETCH = 1.08  # a step may grow by this much to reach a stop
 _CUT_SHORT = 0.3  # of its proposal: a step so shortened by a stop says little of the next
 _STIFF = 2.5  # the reach from which lldp45 is held back by stability
+# A product by an operator costs an evaluation, so a stiff step pays only from this reach on. Under
+# it, explicit steps keep within the second, and wait so many times longer for another try.
+_OPERATOR_STIFF, _OPERATOR_STABLE, _OPERATOR_PATIENCE = 14.0, 3.5, 4
 _SUSPECT = 0.3  # the reach from which stiffness may already be what limits its accuracy
 _FIRST_PATIENCE, _PATIENCE = 3, 16  # steps to stay with lldp45 before a stiff one is tried (again)
 _MANY_STEPS = 50  # to the next stop; from there on, high order may pay without any stiffness
@@ -97,6 +100,11 @@ def _first_step(stepper: Stepper, distance: float, radius: float) -> float:
 
 
 @inlined
+def _stiff_reach(stepper: Stepper) -> float:
+    return _OPERATOR_STIFF if stepper.program.product and not stepper.control.fixed_step else _STIFF
+
+
+@inlined
 def _scheme_for(stepper: Stepper, action: Action, h: float, reach: float) -> int:
     clock = stepper.clock
     if stepper.scheme != AUTO:
@@ -105,7 +113,7 @@ def _scheme_for(stepper: Stepper, action: Action, h: float, reach: float) -> int
         return EXPRB43
     # Beyond Taylor's series, an explicit step would need dense exponentials.
     is_dear = reach > TAYLOR_REACH and action.backend == _action.VAN_LOAN and stepper.size > LANES
-    is_due = clock.patience <= 0 and (reach > _STIFF or h > clock.break_even)
+    is_due = clock.patience <= 0 and (reach > _stiff_reach(stepper) or h > clock.break_even)
     if not (is_due or is_dear):
         return LLDP45
     if reach > clock.radau_from and not clock.collocation:
@@ -213,10 +221,11 @@ def _probe_stiffness(stepper: Stepper, distance: float, radius: float) -> float:
     """Now and then, try a long implicit step for explicit ones. Returns the one replaced, or 0."""
     clock, proposal = stepper.clock, stepper.clock.proposal
     is_due = stepper.scheme == AUTO and not stepper.control.fixed_step and clock.patience <= 0
-    if not is_due or proposal * radius >= _STIFF or proposal > clock.break_even:
+    stiff = _stiff_reach(stepper)
+    if not is_due or proposal * radius >= stiff or proposal > clock.break_even:
         return 0.0
-    if proposal * radius > _SUSPECT and distance * radius > 2 * _STIFF:
-        clock.proposal = 2 * _STIFF / radius
+    if proposal * radius > _SUSPECT and distance * radius > min(2 * stiff, stiff + _STIFF):
+        clock.proposal = 2 * stiff / radius
     break_even = clock.radau_cost * proposal
     if distance > _MANY_STEPS * proposal and break_even * radius > clock.radau_from:
         clock.break_even = break_even
@@ -315,6 +324,10 @@ def advance(stepper: Stepper, action: Action, stops: Array, steps: Array) -> int
             is_capped = clock.longest < h
             h = clock.longest if is_capped else h
             scheme, clock.passes = _scheme_for(stepper, action, h, h * radius), 0.0
+            is_plain = scheme == LLDP45 and stepper.scheme == AUTO and stepper.program.product
+            if is_plain and not fixed and h * radius > _OPERATOR_STABLE:
+                h = min(h, distance / np.ceil(distance * radius / _OPERATOR_STABLE))
+                clock.proposal = min(clock.proposal, _OPERATOR_STABLE / radius)
             if scheme == RADAU and h == distance and _target(stepper, stops, np.inf) > stops[0]:
                 target = _target(stepper, stops, np.inf)
                 h = distance = clock.passes = target - clock.time
@@ -338,8 +351,10 @@ def advance(stepper: Stepper, action: Action, stops: Array, steps: Array) -> int
                 if error >= _WILD_ERROR:  # such a trial is to leave no trace in the weights
                     ahead = wanted / _WILD_ERROR / stepper.control.inertia
                     _weigh_ahead(stepper, ahead, False, _sensitivity_rtol(stepper, scheme))
-                if scheme >= EXPRB43 and wanted * radius < _STIFF and wanted < clock.break_even:
+                is_short = wanted * radius < _stiff_reach(stepper) and wanted < clock.break_even
+                if scheme >= EXPRB43 and is_short:
                     clock.patience, clock.break_even = _PATIENCE, np.inf
+                    clock.patience *= _OPERATOR_PATIENCE if stepper.program.product else 1
                     wanted = explicit_proposal or wanted
                 clock.proposal = min(wanted, stepper.control.max_step)
                 continue
