@@ -134,13 +134,15 @@ class Flow:
         spectral, is_forced = self._workers[0].spectral, self._scheme == ETDRK4
         part, times = None, schedule.times
         if spectral is not None and (is_forced or self._is_free):
-            part = spectral.find((schedule.stretches[0, 0], task.nodes[0], task.p), is_forced)
+            point = schedule.stretches[0, 0], task.nodes[0], task.p
+            with np.errstate(all="ignore"):
+                part = spectral.find(point, times[-1] - times[0], len(times), is_forced)
         if is_forced and part is None:
             raise ValueError(
                 "scheme='etdrk4' needs a traced rhs whose Fourier, cosine or sine transforms "
                 "diagonalise its linear part"
             )
-        return part if is_forced or (part and part.pays(times[-1] - times[0], len(times))) else None
+        return part
 
     def _job(
         self, schedule: Schedule, task: Task, accuracy: Accuracy, course: Course, outputs: Outputs,

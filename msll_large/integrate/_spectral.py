@@ -72,29 +72,33 @@ def _radius(product: Callable[[Array], Array], size: int) -> float:
     return math.sqrt(growths[-1] * growths[-2])
 
 
-def _linear_part(dynamics: Function, basis: Basis, point: Point) -> LinearPart | None:
+def _blocks(dynamics: Function, basis: Basis, point: Point) -> Any:
+    """Of L, as (modes, fields, fields)."""
     t, x, p = point
     lowest = _coefficients(basis, x[:, None])
     lowest[:, 1:] = 0.0
     ones = np.eye(basis.fields)[:, None, :] * np.ones((basis.modes, 1), complex)
     uniform = dynamics.state_jacobian(t, _states(basis, lowest, len(x))[:, 0], p)
-    blocks = _coefficients(basis, uniform @ _states(basis, ones, len(x))).transpose(1, 0, 2)
-    if not np.isfinite(blocks).all():
-        return None
-    values, vectors = blocks[:, 0], np.ones_like(blocks)
-    if basis.fields > 1:
-        values, vectors = np.linalg.eig(blocks)
-        defective = ~(np.linalg.cond(vectors) < _MAX_CONDITION)
-        values[defective] = np.diagonal(blocks[defective], axis1=1, axis2=2)
-        vectors[defective] = np.eye(basis.fields)
-        blocks[defective] *= np.eye(basis.fields)
-    jacobian = dynamics.state_jacobian(t, x, p)
+    return _coefficients(basis, uniform @ _states(basis, ones, len(x))).transpose(1, 0, 2)
 
+
+def _radius_left(jacobian: Any, basis: Basis, blocks: Any) -> float:
     def left(vector: Array) -> Array:
         image = np.einsum("kij,jkc->ikc", blocks, _coefficients(basis, vector))
-        return jacobian @ vector - _states(basis, image, len(x))
+        return jacobian @ vector - _states(basis, image, len(vector))
 
-    return LinearPart(basis, values.T, vectors, _radius(left, len(x)))
+    return _radius(left, jacobian.shape[0])
+
+
+def _diagonalised(basis: Basis, blocks: Any, radius: float) -> LinearPart:
+    """A block without a sound set of eigenvectors, as that of a wave's mean, keeps its diagonal."""
+    if basis.fields == 1:
+        return LinearPart(basis, blocks[:, 0].T, np.ones_like(blocks), radius)
+    values, vectors = np.linalg.eig(blocks)
+    defective = ~(np.linalg.cond(vectors) < _MAX_CONDITION)
+    values[defective] = np.diagonal(blocks[defective], axis1=1, axis2=2)
+    vectors[defective] = np.eye(basis.fields)
+    return LinearPart(basis, values.T, vectors, radius)
 
 
 class Spectral:
@@ -107,19 +111,29 @@ class Spectral:
         self._callback = Callback(self._transform)
         self._views: dict[int, Array] = {}
 
-    def find(self, point: Point, is_forced: bool) -> LinearPart | None:
-        """The first that takes most of the stiffness; or if `is_forced`, the best."""
-        dynamics, best = self._dynamics, None
+    def find(self, point: Point, span: float, stops: int, is_forced: bool) -> LinearPart | None:
+        """One that pays over that time; or if `is_forced`, the best. Where a stiff Jacobian has
+        once suited no basis, none is tried again.
+        """
+        dynamics = self._dynamics
         if self._bases is None:
             self._bases = list(candidate_bases(dynamics.transforms, dynamics.states))
-        with np.errstate(all="ignore"):
-            for basis in self._bases:
-                if (found := _linear_part(dynamics, basis, point)) is None:
-                    continue
-                if found.radius < _MOST_LEFT * np.abs(found.eigenvalues).max():
-                    return found
-                best = found if best is None or found.radius < best.radius else best
-        return best if is_forced else None
+        if not self._bases:
+            return None
+        jacobian = dynamics.state_jacobian(*point)
+        whole, tried = _radius(jacobian.__matmul__, dynamics.states), []
+        if not (is_forced or span * whole > _STABLE_REACH * max(stops, _LEAST_STEPS)):
+            return None
+        for basis in self._bases:
+            blocks = _blocks(dynamics, basis, point)
+            if (radius := _radius_left(jacobian, basis, blocks)) < math.inf:
+                tried.append((basis, blocks, radius))
+            if radius < _MOST_LEFT * whole:
+                part = _diagonalised(basis, blocks, radius)
+                return part if is_forced or part.pays(span, stops) else None
+        if not is_forced:
+            self._bases = []
+        return _diagonalised(*min(tried, key=lambda each: each[2])) if is_forced and tried else None
 
     def address(self, part: LinearPart) -> int:
         """For `Stepper.modes`, until the next call."""

@@ -24,7 +24,7 @@ _MAX_VIEWS = 256
 # The power iteration for the spectral radius.
 _MAX_POWERS = 12  # at one point; it goes on at the next
 _SETTLED = 0.03  # the change between two estimates at which it stops
-_STEADY_STEPS = 2  # for which an estimate is kept that has hardly changed
+_MOST_STEADY_STEPS = 15  # for which an estimate is kept that has hardly changed for long
 _FRESH_SHARE = 1e-2  # of a random vector that is mixed in, so that no mode dies out for good
 _RADIUS_MARGIN = 1.12  # since it approaches the radius from below
 
@@ -120,7 +120,7 @@ class ProductServer(Server):
         self._mode, self._image = aligned_zeros(states, LANES), aligned_zeros(self.outputs, LANES)
         self._noise = np.cos(np.arange(1.0, states + 1) ** 2) / math.sqrt(states or 1)
         self._growth = self._estimate = self._radius = self._frozen_at = 0.0
-        self._steps_unmeasured = 0
+        self._steps_unmeasured = self._steady_steps = 0
         self._products = 0  # in this step
         self._loss = 0.0  # against a formed Jacobian, in nanoseconds
         self._formed_step_cost: float | None = None
@@ -195,7 +195,8 @@ class ProductServer(Server):
             before = self._radius
             self._radius = self.estimate_radius(self.frozen)
             is_steady = abs(self._radius - before) < _SETTLED * before
-            self._steps_unmeasured = _STEADY_STEPS if is_steady else 0
+            longer = min(2 * self._steady_steps + 2, _MOST_STEADY_STEPS)
+            self._steps_unmeasured = self._steady_steps = longer if is_steady else 0
         self._frozen_at = t
         self.program.slots[-1] = self._radius
 
