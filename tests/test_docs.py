@@ -90,7 +90,7 @@ def test_public_names_exist_and_are_documented(module):
     assert [name for name in public.__all__ if not hasattr(public, name) or name not in words] == []
 
 
-@pytest.mark.parametrize("command", ["fit", "simulate", "backends", "demo"])
+@pytest.mark.parametrize("command", ["fit", "simulate", "backends", "compile", "demo"])
 def test_every_flag_is_documented(command, capsys):
     main([command, "--help"])
     flags = set(re.findall(r"--[a-z][\w-]*", capsys.readouterr().out))
