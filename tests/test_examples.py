@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy.stats import norm
 
 from msll_large.cli import main
 from msll_large.examples import lynx_hare, neural_mass, reaction_diffusion
@@ -74,12 +75,21 @@ def test_the_gallery_recovers_its_parameters(run_script, name, scheme, precision
 
 def test_the_sampled_posterior_is_that_of_the_closed_form(run_script):
     variables = run_script("posterior")
-    axes = np.linspace(variables["LOWER"], variables["UPPER"], 600).T
-    rate, capacity = axes[0][:, None, None], axes[1][:, None]
-    curves = capacity / (1 + (capacity / 0.5 - 1) * np.exp(-rate * variables["t"]))
-    density = np.exp(-0.5 * (((curves - variables["z"]) / 0.25) ** 2).sum(axis=-1))
+
+    def loglik(rate, capacity):
+        curves = capacity / (1 + (capacity / 0.5 - 1) * np.exp(-rate * variables["t"]))
+        return norm.logpdf(variables["z"], curves, 0.25).sum(axis=-1)
+
+    sampler = variables["sampler"]
+    visited = sampler.get_chain(flat=True).T[..., None]
+    np.testing.assert_allclose(sampler.get_log_prob(flat=True), loglik(*visited), atol=1e-4)
+
+    # The chain holds some 200 independent draws, and the last digit of its start makes them others.
+    levels = np.array([0.1, 0.5, 0.9])
+    errors = np.sqrt(levels * (1 - levels) / 200)
+    axes = np.linspace(variables["LOWER"], variables["UPPER"], 400).T
+    density = np.exp(loglik(axes[0][:, None, None], axes[1][:, None]))
     for j, (values, draws) in enumerate(zip(axes, variables["draws"].T, strict=True)):
         shares = density.sum(axis=1 - j) / density.sum()
-        levels = [0.1, 0.5, 0.9]
         reached = np.interp(np.quantile(draws, levels), values, shares.cumsum() - shares / 2)
-        np.testing.assert_allclose(reached, levels, atol=0.06)  # some 200 independent draws
+        assert (np.abs(reached - levels) < 4 * errors).all()
