@@ -81,7 +81,9 @@ def test_nominal_likelihood(benchmark, name):
     assert benchmark(name).loglik() == pytest.approx(LOGLIKS[name], abs=1e-3, rel=1e-6)
 
 
-@pytest.mark.parametrize("name", sorted(LOGLIKS.keys() - {"Chen_MSB2009"}))
+@pytest.mark.parametrize(
+    "name", sorted(LOGLIKS.keys() - {"Chen_MSB2009"} | {"Liu_IFACPapersOnLine2025"})
+)
 def test_gradient_agrees_with_differences(benchmark, name):
     problem, random = benchmark(name), np.random.default_rng(0)
     p = np.array([problem.nominal[each] for each in problem.estimated])
@@ -91,6 +93,14 @@ def test_gradient_agrees_with_differences(benchmark, name):
     step = share * spread * p * random.standard_normal(len(p))
     difference = (problem.loglik(p + step, rtol=rtol) - problem.loglik(p - step, rtol=rtol)) / 2
     assert problem.gradient(p, rtol=rtol) @ step == pytest.approx(difference, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::msll_large.FitWarning")
+def test_oliveira_is_fitted_with_its_switching_times(benchmark):
+    problem = benchmark("Oliveira_NatCommun2021")
+    result = problem.fit()
+    assert result.success and result.loglik > problem.loglik()
+    assert problem.loglik(result) == pytest.approx(result.loglik, abs=1e-3)
 
 
 def test_boehm_from_random_starts(benchmark):
