@@ -86,7 +86,7 @@ def _json_flag(group: Any) -> None:
 def _integration_flags(group: Any) -> None:
     add = group.add_argument
     add("--backend", metavar="NAME", help="auto, or a name from 'msll backends'")
-    add("--scheme", metavar="NAME", help="auto, ll2, lldp45 or exprb43")
+    add("--scheme", metavar="NAME", help="auto, ll2, lldp45, exprb43, radau or etdrk4")
     add("--rtol", type=float, metavar="X", help="relative tolerance of the integration")
     add("--atol", type=float, metavar="X", help="absolute tolerance of the integration")
 

@@ -39,7 +39,7 @@ _VARYING = OF_TIME | OF_STATES
 
 
 class Staircases(NamedTuple):
-    operations: Indices  # of each. A kink's level changes nothing, but steps end there
+    operations: Indices  # of each
     knots: dict[int, Array]  # of those that search a table
     edges: Indices  # the operation of each
 
@@ -165,6 +165,17 @@ def _blend(rewriter: Rewriter, traits: Indices, held: Indices) -> None:
     add(at, op.FMA, rows[at, 1], MINUS_ONE, ONE)
 
 
+def _hold_slopes(rewriter: Rewriter, at: Indices, levels: Indices, flag: Indices) -> None:
+    """A maximum, a minimum or an absolute value keeps its value, but takes its derivative from
+    the side that its level says.
+    """
+    add, (operation, a, b, _) = rewriter.add, rewriter.graph.rows[at].T
+    b = np.where(operation == op.ABS, add(at, op.FMA, a, MINUS_ONE), b)
+    above, below = np.where(operation == op.MINIMUM, (b, a), (a, b))
+    side = add(at, op.SELECT, flag, add(at, op.SELECT, levels, above, below), at)
+    add(at, op.TANGENT, ONE, side, add(at, op.FINITE, at))
+
+
 def _clamp(rewriter: Rewriter, at: Indices, flag: Indices) -> Indices:
     """Returns the edges. A whole exponent allows any base."""
     add, (operation, base, exponent, _) = rewriter.add, rewriter.graph.rows[at].T
@@ -189,7 +200,8 @@ def guard(outputs: Vector, active: Mask) -> Guarded | None:
     )
     roots = _nodes(rewriter, op.SQRT, op.POWER)
     of_base = traits[graph.rows[roots, 1]]
-    roots = roots[(of_base & OF_STATES != 0) & (of_base & NOT_NEGATIVE == 0)]
+    may_overshoot = _VARYING if len(jumps) else OF_STATES  # as t - lag does, just after a switch
+    roots = roots[(of_base & may_overshoot != 0) & (of_base & NOT_NEGATIVE == 0)]
     nodes = np.concatenate([jumps, roundings, kinks])
     operations = graph.rows[nodes, 0]
     knots = {
@@ -207,9 +219,10 @@ def guard(outputs: Vector, active: Mask) -> Guarded | None:
     guards = add(
         nodes, op.FMA, a, np.where(is_rounding, ONE, MINUS_ONE), np.where(is_rounding, ZERO, b)
     )
-    is_held = np.arange(len(nodes)) < len(nodes) - len(kinks)
     levels = add(nodes, op.CHAIN, gains, guards, levels)
-    add(nodes, op.SELECT, np.where(is_held, flag, ZERO), levels, nodes)
+    is_extreme = np.isin(operations, _KINKS)
+    add(nodes[~is_extreme], op.SELECT, flag, levels[~is_extreme], nodes[~is_extreme])
+    _hold_slopes(rewriter, nodes[is_extreme], levels[is_extreme], flag)
     edges = _clamp(rewriter, roots, flag)
     rewritten, watched = rewriter.finish(np.concatenate([guards, edges]))
     return Guarded(rewritten, watched, staircases, misses)

@@ -94,7 +94,7 @@ def join(jacobian: Jacobian, job: Job, outcomes: list[Outcome]) -> Piece | Integ
         if not isinstance(outcome, Part):
             return outcome
         parts.append(outcome)
-    samples, kept, ends, steps, works, errors = zip(*(part.path for part in parts), strict=True)
+    samples, kept, ends, steps, works, errors, _ = zip(*(part.path for part in parts), strict=True)
     work = Work.total(works)
     has_room = work.steps <= jacobian.columns[job.experiment].recorded_steps
     path = Path(

@@ -118,6 +118,9 @@ def test_sensitivities_across_impacts(scheme):
         (lambda t, k: 1.0 * (k <= np.fmod(t, 24)) * (np.fmod(t, 24) < 9), 4.0, -4.0),
         (lambda t, k: 1.0 * (np.fmod(t, 24) < k), 36.0, 4.0),
         (lambda t, k: max(0, 1 - abs(t - 42 - k)), 1.0, 0.0),
+        (lambda t, k: max(0, (k / 16) ** 2 - (t - 30) ** 2), 1 / 6, 1 / 16),
+        (lambda t, k: (t - k) ** 1.5 if t > k else 0.0, 0.4 * 92**2.5, -(92**1.5)),
+        (lambda t, k: np.sqrt(abs(t - k)) ** 3, 0.4 * (92**2.5 + 8**2.5), 8**1.5 - 92**1.5),
         (lambda t, k: np.heaviside(t - k, 0.5), 92.0, -1.0),
         (lambda t, k: np.sign(t - k), 84.0, -2.0),
         (lambda t, k: 0.5 + 0.5 * (t - k) / abs(t - k), 92.0, -1.0),
@@ -132,7 +135,7 @@ def test_inputs_are_never_stepped_over(rate, total, slope):
     path = ms.simulate(model, [100.0], [0.0], [8.0], t0=0, sensitivities="p")
     assert path.stats["derivatives"] == "compiled"
     assert path.x.item() == pytest.approx(total, rel=1e-7)
-    assert path.dx_dp.item() == pytest.approx(slope, abs=1e-5)
+    assert path.dx_dp.item() == pytest.approx(slope, rel=1e-6, abs=1e-5)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
