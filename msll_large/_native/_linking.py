@@ -52,12 +52,38 @@ class Deferred:
         with builder.if_then(cgutils.is_null(builder, builder.load(slot)), likely=False):
             builder.store(_emit_lookup(context, builder, request), slot)
         callee = builder.bitcast(builder.load(slot), kind.as_pointer())
+        args = [slimmed(context, builder, *each) for each in zip(signature.args, args, strict=True)]
         status, result = context.call_conv.call_function(
             builder, callee, signature.return_type, signature.args, args
         )
         with builder.if_then(status.is_error, likely=False):
             context.call_conv.return_status_propagate(builder, status)
         return result
+
+
+def slimmed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """The value, with each contiguous array in it rebuilt from its address and shape.
+
+    A callee that is compiled apart might read any field of its arguments. This way the callers
+    above it need not hand down the other fields.
+    """
+    if isinstance(kind, types.BaseTuple):
+        for i, part in enumerate(kind):
+            item = slimmed(context, builder, part, builder.extract_value(value, i))
+            value = builder.insert_value(value, item, i)
+        return value
+    if not isinstance(kind, types.Array) or kind.layout != "C":
+        return value
+    given, array = context.make_array(kind)(context, builder, value), context.make_array(kind)
+    shape = cgutils.unpack_tuple(builder, given.shape)
+    strides = [cgutils.intp_t(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    rebuilt = array(context, builder)
+    context.populate_array(
+        rebuilt, data=given.data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
+    )
+    return rebuilt._getvalue()
 
 
 def _emit_lookup(context: Any, builder: Any, request: bytes) -> Any:

@@ -22,6 +22,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
+from msll_large._native._linking import slimmed
 from msll_large._native.jit import deferred, inlined, intrinsic, kernel, subroutine
 from msll_large._native.lanes import LANES_TYPE, aligned_zeros
 
@@ -265,7 +266,7 @@ def in_parts(
             with together:
                 entry = _define_entry(context, builder.module, task, called, values.type)
                 frame = cgutils.alloca_once(builder, values.type)
-                builder.store(values, frame)
+                builder.store(slimmed(context, builder, arguments, values), frame)
                 job = team, *(builder.ptrtoint(each, _WORD) for each in (entry, frame))
                 chunks = context.get_function(lead, leading)(builder, (*job, count, grain))
                 if returned != types.none:
