@@ -33,6 +33,7 @@ _STATE = {
     "progress": {
         "iterations": "iterations", "last_length": "last_length",
         "last_promise": "last_prediction", "stalls": "stalls", "ever_met": "ever_met",
+        "last_contraction": "last_contraction",
     },
 }  # fmt: skip
 

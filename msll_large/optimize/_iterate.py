@@ -26,6 +26,7 @@ class Progress(NamedTuple):
     last_prediction: float = math.inf  # the reduction that was predicted of it
     stalls: int = 0  # steps in a row that gained next to nothing
     ever_met: Mask | None = None  # the constraints that have held at some point
+    last_contraction: float = math.inf  # the latest step's length over that of the one before
 
 
 class Finding(NamedTuple):

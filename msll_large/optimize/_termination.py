@@ -37,7 +37,11 @@ class Termination(Generic[P]):
             stalls = before.stalls
         else:
             stalls = before.stalls + 1
-        return Progress(before.iterations + 1, taken.length, predicted, stalls, before.ever_met)
+        is_comparable = 0 < before.last_length < math.inf and not taken.step.restricted
+        contraction = taken.length / before.last_length if is_comparable else math.inf
+        return Progress(
+            before.iterations + 1, taken.length, predicted, stalls, before.ever_met, contraction
+        )
 
     def review(self, iterate: Iterate[P], subproblem: Subproblem, step: Step) -> Iterate[P] | None:
         """None if the step is to be taken. Otherwise the last iterate, or the same one evaluated
@@ -176,6 +180,9 @@ class Termination(Generic[P]):
         if not 0 < progress.last_length < math.inf:
             return None
         contraction = length / progress.last_length
+        if iterate.evidence.checks:
+            # A finer integration has moved the optimum, so this step overstates what the last left.
+            contraction = min(contraction, progress.last_contraction)
         is_short = length < min(policy.linear_step_tols * tol, policy.linear_step_length)
         is_last = is_short and 2 * contraction * max(length, tol) < tol
         if not (is_last and self._may_extrapolate(iterate, subproblem)):
@@ -209,6 +216,7 @@ class Termination(Generic[P]):
             and subproblem.gap_weights is None
             and point.shortfalls is None
             and progress.iterations < self._settings.max_iter
-            and not progress.stalls
+            # The step onto a check shows no gain, since the cost itself has changed.
+            and progress.stalls <= min(iterate.evidence.checks, 1)
             and self._is_accurate(iterate)
         )
