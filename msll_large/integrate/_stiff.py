@@ -46,7 +46,7 @@ class RadauSupply:
             lambda: _choice.sizes_of(self._system.structure()),
         ]
         threshold = 0.0
-        for level in range(0 if len(program.values) > _QUICK_ANALYSIS else 2, len(estimates)):
+        for level in (0, 1, 2) if len(program.values) > _QUICK_ANALYSIS else (0, 2):
             sizes = self._system.remembered(f"sizes {level}", estimates[level])
             threshold = max(
                 threshold, _choice.radau_pays_from(program, sizes, self._columns, self._rtol)
