@@ -25,14 +25,26 @@ def _fold(code: Indices, slots: Array) -> None:
         slots[len(slots) - len(code) + k] = result
 
 
+def _folded(program: Program, states: int, p: Array) -> Array:
+    slots = program.slots.copy()
+    slots[: 1 + states], slots[1 + states :][: len(p)] = np.nan, p
+    _fold(program.code, slots)
+    return slots
+
+
+def may_drift(program: Program, states: int, p: Array) -> bool:
+    """Whether it can depend on t, but for its breakpoints. `p` is as for `acting_parameters`."""
+    if program.callback or not len(program.drift):
+        return len(program.drift) > 0
+    return bool((_folded(program, states, p)[program.drift] != 0.0).any())
+
+
 def acting_parameters(program: Program, states: int, p: Array, outputs: Mask | None = None) -> Mask:
     """On those outputs, by default all. `p` has NaN for the entries that may take any value."""
     if program.callback:
         return np.ones(len(p), bool)
-    slots, pattern = program.slots.copy(), program.by_parameter
-    slots[: 1 + states], slots[1 + states :][: len(p)] = np.nan, p
-    _fold(program.code, slots)
-    acts = slots[pattern.slots] != 0.0
+    pattern = program.by_parameter
+    acts = _folded(program, states, p)[pattern.slots] != 0.0
     if outputs is not None:
         acts &= outputs.repeat(np.diff(pattern.indptr))
     return np.bincount(pattern.indices[acts], minlength=len(p)) > 0

@@ -19,6 +19,7 @@ from msll_large.integrate.flow import (
     build_schedule,
     stretch_starts,
 )
+from msll_large.model._acting import may_drift
 from msll_large.shooting._engine import Engine
 from msll_large.shooting._equilibrium import Equilibrium, Finisher
 from msll_large.shooting._invariants import invariants_of
@@ -43,6 +44,9 @@ class Relaxation:
         self._engine, self._system, self._p, self._moving = engine, engine.system, p, moving
         self._accuracy = accuracy._replace(max_steps=_STEPS_PER_DECADE)
         self._switches = engine.dynamics.switch_times(p)
+        known = np.append(p, np.zeros(engine.dynamics.modes))
+        known[moving] = np.nan
+        self._may_drift = may_drift(engine.dynamics.program, engine.dynamics.states, known)
 
     def _speeds(self, t: float, x: Array, peaks: Array) -> tuple[float, Array]:
         """The fastest rate, and the size against which each state is measured."""
@@ -85,12 +89,7 @@ class Relaxation:
         """Not where inputs or events may change the conserved totals unseen."""
         system, program = self._system, self._system.dynamics.program
         times = np.append(0.0, np.nextafter(self._switches[self._switches > 0], np.inf))
-        if (
-            system.is_switched
-            or len(program.drift)
-            or program.product
-            or len(times) > _MAX_STRETCHES
-        ):
+        if system.is_switched or self._may_drift or program.product or len(times) > _MAX_STRETCHES:
             return None
 
         def make() -> Finisher | None:
@@ -102,7 +101,7 @@ class Relaxation:
 
     def _has_inputs_ahead(self, t: float, x: Array, sizes: Array) -> bool:
         system, p = self._system, self._p
-        if not (system.is_switched or len(system.dynamics.program.drift)):
+        if not (system.is_switched or self._may_drift):
             return False
         signs = [
             each for each in (system.dynamics.guards, system.events and system.events.when) if each
