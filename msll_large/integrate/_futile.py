@@ -13,6 +13,7 @@ from msll_large.integrate._stepper import ERROR, NEXT, F, Stepper, Z, block
 
 NONE_EXEMPT = -1.0
 _AT_REST = 1e-90
+_TELLING, _GRAINY = 0.1, 1e-6  # of a tolerance, and of a step
 _ROUGH = 0.3  # of its rise: an error that leaves a state its order of magnitude
 _RESTING_SHARE = 1e-3  # of rtol times the longest step: negligible, even beside states that move
 _TIME_ROUNDING, _MOST_TIME_ROUNDING = 4e-15, 1e-3
@@ -36,12 +37,15 @@ def exempt_futile(stepper: Stepper, h: float, distance: float) -> float:
     share = 0.1 * math.sqrt(rtol) if resting == stepper.size else _RESTING_SHARE * rtol
     is_negligible, least = h <= share * min(stepper.control.max_step, distance), NONE_EXEMPT
     of_time = min(_TIME_ROUNDING * abs(stepper.clock.time) / h, _MOST_TIME_ROUNDING)
+    is_grainy = of_time > _GRAINY and len(stepper.program.drift) > 0  # for the sensitivities too
     for i in range(stepper.size):
         error = abs(block(stepper.work, ERROR)[i, 0])
         is_rough = state[i, 0] == 0.0 and error <= _ROUGH * abs(after[i, 0])
         if is_negligible and (is_rough or _is_resting(stepper, i)):
             least = 1.0
-        elif 0.1 / norm.weights[i] < error <= of_time * abs(after[i, 0] - state[i, 0]):
+        elif error <= of_time * abs(after[i, 0] - state[i, 0]) and (
+            error * norm.weights[i] > _TELLING or is_grainy
+        ):
             least = max(least, 0.0)
         else:
             continue

@@ -42,6 +42,7 @@ _PHASES = {
 }  # fmt: skip
 _MAX_SEPARATE = 8  # surfaces that are crossed at one time, each by itself
 _WINDOW, _MAX_RATE = 100, 1e6  # so many switches in a row must not come at this rate for a sweep
+_BLOCK, _PILING, _ZENO = 4, 0.8, 1e-6  # switches; the shrinking of their span; its share of a sweep
 _EDGE_MARGIN = 100.0  # tolerances by which an argument may be negative
 _SAFETY, _LEAST_FACTOR = 0.8, 0.1
 
@@ -82,6 +83,7 @@ class Switcher:
         self._seeds = np.zeros((stepper.panels, len(self._watch.p), LANES))
         self._stepper, self._has_columns = stepper, columns > 1
         self._recent: deque[float] = deque(maxlen=_WINDOW + 2 * self._located)
+        self._latest: deque[tuple[float, int]] = deque(maxlen=3 * _BLOCK + 1)
         self._span, self._records = 0.0, False
         self.log: list[Jump] = []
 
@@ -94,6 +96,7 @@ class Switcher:
         )
         self._span, self._records = schedule.times.item(-1) - schedule.times.item(0), records
         self._recent.clear()
+        self._latest.clear()
         self.log = []
         self._stepper = stepper._replace(
             seeds=self._seeds.reshape(-1, LANES), watch=self._box.address, locates=self._located > 0
@@ -156,13 +159,28 @@ class Switcher:
         recent = self._recent
         recent.append(t)
         rate = _MAX_RATE * (1 + self._located / _WINDOW)
-        if len(recent) == recent.maxlen and (t - recent[0]) * rate < len(recent) * self._span:
+        self._latest.append((t, int(crossing[0])))
+        is_endless = (
+            len(recent) == recent.maxlen and (t - recent[0]) * rate < len(recent) * self._span
+        )
+        if is_endless or self._piles_up(_BLOCK) or self._piles_up(_BLOCK // 2):
             what = f"event {crossing[0]}" if crossing[0] < self._events else "a condition in rhs"
             raise IntegrationError.because(
-                f"{what} switches without end ({len(recent)} times in {t - recent[0]:.2g}). That "
-                "is chattering, or Zeno behaviour, as of a ball that bounces to rest. End the "
-                "record sooner, or give the model a dead band or a state of rest"
+                f"{what} switches without end. That is chattering, or Zeno behaviour, as of a ball "
+                "that bounces to rest. End the record sooner, or give the model a dead band or a "
+                "state of rest"
             )
+
+    def _piles_up(self, cycle: int) -> bool:
+        """Whether a cycle of so many switches comes ever sooner, and will be too fast to follow."""
+        if len(self._latest) < 3 * cycle + 1:
+            return False
+        times, guards = zip(*list(self._latest)[-3 * cycle - 1 :], strict=True)
+        first, second, third = np.diff(times[::cycle])
+        is_geometric = third < _PILING * second < _PILING**2 * first
+        return bool(
+            is_geometric and 0 < third < _ZENO * self._span and len(set(guards)) <= _BLOCK // 2
+        )
 
     def _are_blendable(self, crossing: Indices) -> bool:
         traced, modes = crossing - self._events, self._modes

@@ -171,7 +171,7 @@ def _hold_slopes(rewriter: Rewriter, at: Indices, levels: Indices, flag: Indices
     """
     add, (operation, a, b, _) = rewriter.add, rewriter.graph.rows[at].T
     b = np.where(operation == op.ABS, add(at, op.FMA, a, MINUS_ONE), b)
-    above, below = np.where(operation == op.MINIMUM, (b, a), (a, b))
+    above, below = np.where(operation == op.MINIMUM, (a, b), (b, a))  # the level is a < b
     side = add(at, op.SELECT, flag, add(at, op.SELECT, levels, above, below), at)
     add(at, op.TANGENT, ONE, side, add(at, op.FINITE, at))
 
@@ -200,7 +200,8 @@ def guard(outputs: Vector, active: Mask) -> Guarded | None:
     )
     roots = _nodes(rewriter, op.SQRT, op.POWER)
     of_base = traits[graph.rows[roots, 1]]
-    may_overshoot = _VARYING if len(jumps) else OF_STATES  # as t - lag does, just after a switch
+    # As t - lag does, just after a switch.
+    may_overshoot = _VARYING if len(jumps) or len(kinks) else OF_STATES
     roots = roots[(of_base & may_overshoot != 0) & (of_base & NOT_NEGATIVE == 0)]
     nodes = np.concatenate([jumps, roundings, kinks])
     operations = graph.rows[nodes, 0]

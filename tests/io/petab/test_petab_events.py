@@ -219,6 +219,14 @@ def test_what_the_integration_refuses(read, build, message):
         read(build(counter()), "n", [20]).simulate()
 
 
+@pytest.mark.parametrize("restitution", [0.01, 0.05, 0.5, 0.95])
+def test_a_ball_that_bounces_to_rest_does_not_fall_through_the_floor(read, restitution):
+    ball = counter().parameter("h", 1.0).parameter("v", 0.0)
+    ball.rule("RateRule", "h", "v").rule("RateRule", "v", "-10")
+    with pytest.raises(ms.ModelError, match="Zeno"):
+        read(ball.event("h < 0", v=f"-{restitution} * v"), "h", [20]).simulate()
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [

@@ -242,7 +242,7 @@ def test_a_pulse_made_of_kinks_is_not_stepped_over(read, pulse):
         ("piecewise(1, rem(time, 24) < k, 0)", 1, 2),
         ("piecewise(1, sin(time) > k, 0)", 40 - 49 * math.pi / 6, -26 / math.sqrt(3)),
         ("floor(time / 15)", 35, 0),
-        ("k + max(0, k^2 - (time - 30)^2)", 20 + 1 / 6, 41),
+        ("max(0, k^2 - (time - 30)^2)", 1 / 6, 1),
         ("piecewise(1, A < 2 + k, 2)", 79.5, -1),
     ],
 )
