@@ -91,6 +91,7 @@ class _Chunk(NamedTuple):
     transfers: Blocks
     hessians: Blocks
     covariances: Blocks
+    variances: Array  # of the first node before any data, and then of each gap
 
 
 # For a slice of the patches, interval by interval: T_k and H_k on each, and the variance that the
@@ -145,13 +146,16 @@ class PatchSolver:
 
     def node_covariances(self) -> Iterator[tuple[Cover, int, Array]]:
         """For each chunk of patches and each interval: the covariance of its node."""
-        for part, *matrices in self._chunks.values():
-            transfers, hessians, covariances = matrices
+        for chunk in self._chunks.values():
+            # The subtraction below cancels more digits than the stored covariances have.
+            covariances = np.empty(chunk.covariances.shape)
+            _propagate(chunk, covariances)
             information = np.zeros(covariances.shape[1:])  # about a node, from the later intervals
             for k in reversed(range(len(covariances))):
-                T, H, C = (each[k].astype(float) for each in (transfers, hessians, covariances))
+                T, H = chunk.transfers[k].astype(float), chunk.hessians[k].astype(float)
+                C = covariances[k]
                 later = T.mT @ information @ T
-                yield part, k, C - C @ later @ C
+                yield chunk.cover, k, C - C @ later @ C
                 kept = np.eye(C.shape[1]) - C @ H
                 information = H @ kept + kept.mT @ later @ kept
 
@@ -164,21 +168,31 @@ def _filter(
     gap_variances: Array,
 ) -> _Chunk:
     count, width = patches.states.shape
-    chunk = _Chunk(patches, *np.empty((3, intervals, count, width, width), np.float32))
-    identity = np.eye(width)
-    prior = identity * first_variances[:, None]
+    transfers, hessians, covariances = np.empty((3, intervals, count, width, width), np.float32)
+    variances = np.empty((intervals + 1, count, width))
+    variances[0] = first_variances
     for k, (transfer, hessian, from_outside) in enumerate(blocks):
-        covariance = np.linalg.solve(identity + prior @ hessian.astype(float), prior)
-        covariance = 0.5 * (covariance + covariance.mT)
-        chunk.transfers[k], chunk.hessians[k], chunk.covariances[k] = transfer, hessian, covariance
-        exact = transfer.astype(float)
-        prior = exact @ covariance @ exact.mT + identity * (gap_variances + from_outside)[:, None]
+        transfers[k], hessians[k] = transfer, hessian
+        variances[k + 1] = gap_variances + from_outside
+    chunk = _Chunk(patches, transfers, hessians, covariances, variances)
+    _propagate(chunk, covariances)
     return chunk
+
+
+def _propagate(chunk: _Chunk, covariances: Array | Blocks) -> None:
+    """Fill in the filter's covariances, which are worked out in double precision."""
+    identity = np.eye(covariances.shape[-1])
+    prior = identity * chunk.variances[0][:, None]
+    for k in range(len(covariances)):
+        covariance = np.linalg.solve(identity + prior @ chunk.hessians[k].astype(float), prior)
+        covariances[k] = covariance = 0.5 * (covariance + covariance.mT)
+        transfer = chunk.transfers[k].astype(float)
+        prior = transfer @ covariance @ transfer.mT + identity * chunk.variances[k + 1][:, None]
 
 
 def _smooth(chunk: _Chunk, a: Blocks, b: Blocks) -> tuple[Blocks, Blocks]:
     """With s_k = m_k - C_k T_k' y_k: the means m forwards, and then y and s backwards."""
-    _, T, H, C = chunk
+    _, T, H, C, _ = chunk
     s, y = np.empty_like(a), np.empty_like(b)
     s[0] = C[0] @ a[0]
     for k in range(1, len(a)):

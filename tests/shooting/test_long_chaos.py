@@ -28,7 +28,7 @@ def test_estimates_and_errors_are_those_of_block_qr(every, x0_known):
 @pytest.mark.parametrize("every", [1, 2])
 def test_errors_of_the_initial_state_are_those_of_block_qr(every):
     _, found, direct = both(every, False)
-    np.testing.assert_allclose(found.x0_stderr, direct.x0_stderr, rtol=0.05)
+    np.testing.assert_allclose(found.x0_stderr, direct.x0_stderr, rtol=0.01)
 
 
 @pytest.mark.parametrize("states", [False, True])
