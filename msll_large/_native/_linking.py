@@ -68,7 +68,8 @@ def slimmed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     above it need not hand down the other fields.
     """
     if isinstance(kind, types.BaseTuple):
-        for i, part in enumerate(kind):
+        parts: Any = kind
+        for i, part in enumerate(parts):
             item = slimmed(context, builder, part, builder.extract_value(value, i))
             value = builder.insert_value(value, item, i)
         return value
