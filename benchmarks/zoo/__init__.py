@@ -10,16 +10,17 @@ comes from SciPy. `ZOO` maps names to those functions, and `METHOD` to the best 
 """
 
 from benchmarks.zoo._common import METHOD, ZOO, scipy_plain, simulate
-from benchmarks.zoo.elements import finite_elements
+from benchmarks.zoo.elements import chemotaxis, finite_elements
 from benchmarks.zoo.kinetics import coagulation, mass_action
 from benchmarks.zoo.networks import (
+    flock,
     food_web,
     kuramoto_mean_field,
     kuramoto_order_parameter,
     metapopulation,
     neural_ode,
 )
-from benchmarks.zoo.spectral import kuramoto_sivashinsky, neural_field, vorticity
+from benchmarks.zoo.spectral import cahn_hilliard, kuramoto_sivashinsky, neural_field, vorticity
 from benchmarks.zoo.stencils import (
     burgers,
     cardiac_cable,
@@ -35,10 +36,13 @@ __all__ = [
     "METHOD",
     "ZOO",
     "burgers",
+    "cahn_hilliard",
     "cardiac_cable",
+    "chemotaxis",
     "chromatography",
     "coagulation",
     "finite_elements",
+    "flock",
     "food_web",
     "gray_scott",
     "heat_3d",

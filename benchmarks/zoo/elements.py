@@ -1,11 +1,11 @@
-"""Finite elements, whose equations have a mass matrix."""
+"""Finite elements and volumes, with a sparse solve inside `rhs`."""
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay
 
-from benchmarks.zoo._common import evenly, solved_by, workload
+from benchmarks.zoo._common import evenly, lattice, solved_by, workload
 
 
 def disc(nodes):
@@ -41,3 +41,28 @@ def finite_elements(nodes=1500, seed=0):
 
     truth = {"diffusion": 0.01, "growth": 1, "capacity": 1}
     return workload("finite_elements", rhs, truth, x0, evenly(40, nodes), 6, 24, 0.02, seed)
+
+
+@solved_by("RK23")
+def chemotaxis(n=48, seed=0):
+    """Keller and Segel's cells in finite volumes, with the attractant solved for at each call."""
+    h = 10 / n
+    slope = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)) / h
+    helmholtz = sp.eye_array(n * n) + sp.kronsum(slope.T @ slope, slope.T @ slope)
+    attractant = splu(helmholtz.tocsc())
+
+    def rhs(t, x, p):
+        diffusion, attraction, growth = p
+        u, c = x.reshape(n, n), attractant.solve(x).reshape(n, n)
+        rate = growth * u * (1 - u)
+        for axis in (0, 1):
+            drift = attraction * np.diff(c, axis=axis) / h
+            upwind = np.where(drift > 0, np.delete(u, -1, axis), np.delete(u, 0, axis))
+            flux = drift * upwind - diffusion * np.diff(u, axis=axis) / h
+            rate -= np.diff(flux, axis=axis, prepend=0, append=0) / h
+        return rate.ravel()
+
+    gx, gy = np.meshgrid(*[h * (np.arange(n) + 0.5)] * 2)
+    x0 = (0.6 + 0.3 * np.cos(0.9 * gx + 0.5) * np.cos(1.3 * gy) + 0.1 * np.sin(gx * gy / 8)).ravel()
+    truth = {"diffusion": 0.3, "attraction": 1.5, "growth": 0.4}
+    return workload("chemotaxis", rhs, truth, x0, lattice(8, n), 10, 20, 0.02, seed)

@@ -102,3 +102,21 @@ def neural_ode(width=16, seed=0):
     weights = np.concatenate([rng.normal(0, s[-1] ** -0.5, s).ravel() for s in shapes])
     truth = {f"w{i}": weight for i, weight in enumerate(weights)}
     return workload("neural_ode", rhs, truth, np.array([2.0, 0.0]), range(2), 15, 300, 0.02, seed)
+
+
+@solved_by("RK45")
+def flock(birds=80, seed=0):
+    """Cucker and Smale's alignment, with attraction, over all pairs by broadcasting."""
+    rng = np.random.default_rng(seed)
+
+    def rhs(t, x, p):
+        alignment, reach, attraction = p
+        place, velocity = x.reshape(2, birds, 2)
+        apart = place[None] - place[:, None]
+        weight = 1 / (1 + (apart**2).sum(axis=-1) / reach**2)
+        pull = alignment * (velocity[None] - velocity[:, None]) + attraction * apart
+        return np.concatenate([velocity, (weight[..., None] * pull).mean(axis=1)]).ravel()
+
+    x0 = np.r_[rng.normal(0, 2, 2 * birds), rng.normal(0, 1, 2 * birds)]
+    truth = {"alignment": 1.0, "reach": 1.5, "attraction": 0.6}
+    return workload("flock", rhs, truth, x0, range(40), 10, 25, 0.05, seed)

@@ -1,7 +1,7 @@
 """Models that couple all states through a transform."""
 
 import numpy as np
-from scipy import signal, special
+from scipy import fft, signal, special
 
 from benchmarks.zoo._common import evenly, lattice, solved_by, workload
 
@@ -66,3 +66,22 @@ def neural_field(n=1024, seed=0):
     x0 = np.r_[np.exp(-(grid**2) / 4) + 0.2 * np.cos(1.3 * grid), np.zeros(n)]
     truth = {"weight": 1.5, "threshold": 0.3, "feedback": 0.5, "rate": 0.2}
     return workload("neural_field", rhs, truth, x0, evenly(32, n), 15, 30, 0.01, seed)
+
+
+@solved_by("RK23")
+def cahn_hilliard(n=48, seed=0):
+    """Phase separation between walls, by cosine transforms."""
+    waves = np.pi * np.arange(n) / 48.0
+    laplacian = -np.add.outer(waves**2, waves**2)
+
+    def rhs(t, x, p):
+        mobility, stiffness, quench = p
+        c = x.reshape(n, n)
+        potential = fft.dctn(c**3 - quench * c, norm="ortho")
+        potential -= stiffness * laplacian * fft.dctn(c, norm="ortho")
+        return mobility * fft.idctn(laplacian * potential, norm="ortho").ravel()
+
+    spectrum = np.random.default_rng(seed).standard_normal((n, n)) * np.exp(3 * laplacian)
+    x0 = fft.idctn(spectrum, norm="ortho").ravel()
+    truth = {"mobility": 1.0, "stiffness": 1.0, "quench": 1.0}
+    return workload("cahn_hilliard", rhs, truth, x0, lattice(8, n), 12, 24, 0.02, seed)
