@@ -6,6 +6,7 @@ for the unknowns u and the nodes s. How r and c are computed is the problem's ow
 have a relative error, `rtol`, which the search chooses.
 """
 
+import math
 from typing import NamedTuple, Protocol, TypeVar
 
 from msll_large._typing import Array, Indices
@@ -115,6 +116,7 @@ class ErrorLevel(NamedTuple):
     estimated: float  # only ratios of it are reliable; never zero
     tolerance: float | None  # if errors that are not estimated, but follow it, may matter
     bound: float  # infinite where it may be magnified beyond what the derivatives show
+    steps: float = math.inf  # of the integration; infinite if not known
 
 
 P = TypeVar("P", bound=Point)

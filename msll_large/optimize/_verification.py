@@ -89,12 +89,15 @@ class Verification(Generic[P]):
             return iterate
         levels = self._problem.error_levels(iterate.point)
         differences = self._differences(baseline, subproblem, step)
-        findings = []
+        findings, least = [], self._policy.least_refinement
         for old, coarse, fine, difference in zip(
             evidence[:2], baseline.levels, levels, differences, strict=True
         ):
-            effect, ratio = self._scaled(old, fine), self._refinement(coarse, fine)
-            if ratio >= self._policy.least_refinement:
+            # Where the Jacobian jumps, as in upwinding, only short steps notice their errors, so
+            # the estimates need not fall. The errors themselves fall at least with the step.
+            assured = least if fine.steps >= least * coarse.steps else 0.0
+            effect, ratio = self._scaled(old, fine), self._refinement(coarse, fine, assured)
+            if ratio >= least:
                 effect = (
                     difference / (ratio - 1)
                     if evidence.checks
@@ -176,8 +179,10 @@ class Verification(Generic[P]):
             change if change < self._policy.comparable_change else math.inf,
         )
 
-    def _refinement(self, coarse: ErrorLevel | Finding, fine: ErrorLevel) -> float:
-        ratio = coarse.estimated / fine.estimated
+    def _refinement(
+        self, coarse: ErrorLevel | Finding, fine: ErrorLevel, assured: float = 0.0
+    ) -> float:
+        ratio = max(coarse.estimated / fine.estimated, assured)
         if coarse.tolerance and fine.tolerance:
             ratio = min(ratio, coarse.tolerance / fine.tolerance)
         return min(ratio, self._policy.most_refinement)

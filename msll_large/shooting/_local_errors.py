@@ -21,8 +21,8 @@ def error_levels(policy: Policy, point: Point) -> tuple[ErrorLevel, ErrorLevel]:
     may_swell = any(piece.work.stiff_steps for piece in point.pieces)
     bound = math.inf if may_swell else sensitivities + unseen * sensitivity_rtol
     return (
-        ErrorLevel(state + _NEGLIGIBLE * steps * rtol, rtol, state + unseen * rtol),
-        ErrorLevel(sensitivities + _NEGLIGIBLE * steps * sensitivity_rtol, None, bound),
+        ErrorLevel(state + _NEGLIGIBLE * steps * rtol, rtol, state + unseen * rtol, steps),
+        ErrorLevel(sensitivities + _NEGLIGIBLE * steps * sensitivity_rtol, None, bound, steps),
     )
 
 

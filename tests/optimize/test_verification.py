@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
 import msll_large as ms
-from benchmarks import accuracy, large_models, ours
+from benchmarks import accuracy, large_models, ours, zoo
 from msll_large._policy import Policy, policy_for
 
 T, TRUTH, SIGMA = np.linspace(0, 30, 16), np.array([1, 0.5, 0.8]), 1e-3
@@ -72,6 +72,20 @@ def test_each_kind_of_large_model_ends_at_its_optimum(make):
     shift, error = accuracy.judge(w, result.p, result.stderr)
     assert ours.finds_truth(result, w)
     assert shift < 0.3 and error < 0.05
+
+
+def test_a_jacobian_that_jumps_does_not_call_for_check_after_check():
+    w = zoo.chemotaxis(40)
+    result = ours.fit(w, threads=1)
+    found = least_squares(
+        lambda p: (zoo.simulate(w, p, 1e-9, 1e-11, "RK45") - w.z).ravel(),
+        w.p_true, "3-point", diff_step=1e-3,
+    )  # fmt: skip
+    variance = 2 * found.cost / (w.z.size - len(found.x))
+    errors = np.sqrt(variance * np.linalg.inv(found.jac.T @ found.jac).diagonal())
+    assert result.success and result.stats["rtol"] > 1e-7
+    assert np.abs((result.p - found.x) / errors).max() < 0.3
+    np.testing.assert_allclose(result.stderr, errors, rtol=Policy.allowed_error_change)
 
 
 @pytest.mark.parametrize("size", [50, 199, 200, 2000])
