@@ -95,6 +95,8 @@ class Policy:
     #: yet), down to the third in all; the search goes on from the radius after them.
     stall_tightening: tuple[float, float, float] = (0.1, 0.9, 0.005)
     radius_after_stall: float = 0.1
+    #: It goes on from there too while a step of this length is left, and has been gained since.
+    doubtful_length: float = 0.3
     #: A failed step is final if the violation exceeds so many deviations of the noise.
     hopeless_violation: float = 10.0
     #: Constraints that are unmet after so many iterations are called infeasible. Those that hold
@@ -193,6 +195,9 @@ class Policy:
     #: The lengths of a step that makes no headway, and of one near the optimum.
     crawling_length: float = 1.0
     near_length: float = 10.0
+    #: While steps promise under this share of the sum of squares, the curvature that Gauss-Newton
+    #: leaves out is learnt [compare].
+    slow_reduction: float = 0.02
     #: A parameter that is still over a share of its start moves toward zero by at most a share of
     #: its value. Under 1, it so changes sign only from near zero [compare].
     near_zero: float = 0.05

@@ -24,7 +24,8 @@ _STATE = {
     "region": {
         "damping": "damping", "radius": "radius", "penalty": "penalty", "scales": "scales",
         "scale_limits": "scale_limits", "continuous": "simulates",
-        "nonlinearity": "nonlinearity", "crawls": "crawls",
+        "nonlinearity": "nonlinearity", "crawls": "crawls", "curvature": "curvature",
+        "secant": "secant",
     },
     "stage": {
         "stage": "number", "stage_iterations": "iterations", "relaxed_u": "first_estimate",
@@ -33,7 +34,7 @@ _STATE = {
     "progress": {
         "iterations": "iterations", "last_length": "last_length",
         "last_promise": "last_prediction", "stalls": "stalls", "ever_met": "ever_met",
-        "last_contraction": "last_contraction",
+        "last_contraction": "last_contraction", "gain": "gain",
     },
 }  # fmt: skip
 

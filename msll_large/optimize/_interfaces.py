@@ -102,6 +102,20 @@ class Linearization(Protocol):
         """For each constraint, the violation that is as hard to mend as one error in the data."""
 
 
+class DirectModel(Linearization, Protocol):
+    """A linearisation that honours a radius can also do these."""
+
+    @property
+    def first_common(self) -> int:
+        """The unknowns from this one on are common to all experiments."""
+
+    def gradient(self, du: Array) -> Array:
+        """Half that of the linearised cost after a step, with the nodes eliminated."""
+
+    def with_rows(self, rows: Array) -> "DirectModel":
+        """For steps only, which then also cost |rows du[first_common:]|^2."""
+
+
 class Precision(NamedTuple):
     """How accurately the next points are to be evaluated."""
 

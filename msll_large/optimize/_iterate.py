@@ -27,6 +27,7 @@ class Progress(NamedTuple):
     stalls: int = 0  # steps in a row that gained next to nothing
     ever_met: Mask | None = None  # the constraints that have held at some point
     last_contraction: float = math.inf  # the latest step's length over that of the one before
+    gain: float = math.inf  # the reduction since a stall was last put to the test
 
 
 class Finding(NamedTuple):

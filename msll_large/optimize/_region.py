@@ -39,6 +39,9 @@ class Region(NamedTuple):
     simulates: bool = False  # whether the nodes now follow from a simulation at every step
     nonlinearity: float = math.inf  # the paper's w; see _natural
     crawls: int = 0  # natural steps in a row of the least fraction
+    curvature: Array | None = None  # what Gauss-Newton leaves out; see _secant
+    # The latest step, the gradient before it and the change expected of that, to be learnt from.
+    secant: Array | None = None
 
     def rescaled(
         self, settings: Settings, point: Point, linearization: Linearization, noise: float
@@ -78,7 +81,8 @@ class Region(NamedTuple):
         return shrunk._replace(scale_limits=limits, scales=np.where(is_log, 1.0, limits))
 
     def restarted(self, radius: float, most_damping: float) -> "Region":
-        return self._replace(radius=radius, damping=min(self.damping, most_damping))
+        damping = min(self.damping, most_damping)
+        return self._replace(radius=radius, damping=damping, curvature=None, secant=None)
 
     def _shrunk(
         self, step: Step, squares: float, radius_share: float, damping_share: float

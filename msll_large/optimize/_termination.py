@@ -40,8 +40,9 @@ class Termination(Generic[P]):
         is_comparable = 0 < before.last_length < math.inf and not taken.step.restricted
         contraction = taken.length / before.last_length if is_comparable else math.inf
         return Progress(
-            before.iterations + 1, taken.length, predicted, stalls, before.ever_met, contraction
-        )
+            before.iterations + 1, taken.length, predicted, stalls, before.ever_met, contraction,
+            before.gain + actual,
+        )  # fmt: skip
 
     def review(self, iterate: Iterate[P], subproblem: Subproblem, step: Step) -> Iterate[P] | None:
         """None if the step is to be taken. Otherwise the last iterate, or the same one evaluated
@@ -107,6 +108,7 @@ class Termination(Generic[P]):
         if step.restricted or was_damped:
             step = subproblem.undamped_step()
         length, allowed = subproblem.length(step), self._settings.tol
+        is_in_doubt = stalled and self._may_gain(iterate, subproblem, length)
         if stalled and length >= allowed:
             length, allowed = self._slope_length(subproblem), self._stalled_tol(subproblem)
 
@@ -119,8 +121,23 @@ class Termination(Generic[P]):
             if subproblem.violation(point.shortfalls) < violation and self._gaps_closed(
                 point, slack
             ):
-                return self._verified(iterate, subproblem, step)
+                verified = self._verified(iterate, subproblem, step)
+                return self._resumed(iterate) if is_in_doubt and verified.ending else verified
         return self._after_stall(iterate, subproblem, step) if stalled else None
+
+    def _may_gain(self, iterate: Iterate[P], subproblem: Subproblem, length: float) -> bool:
+        """A trust region that has collapsed stalls a search along a narrow valley, where no single
+        unknown has a slope either. So a stall stands only once a fresh region has gained nothing.
+        """
+        matters = max(self._policy.doubtful_length, self._settings.tol)
+        return length > matters and iterate.progress.gain > (matters * subproblem.noise) ** 2
+
+    def _resumed(self, iterate: Iterate[P]) -> Iterate[P]:
+        policy = self._policy
+        return iterate._replace(
+            region=iterate.region.restarted(policy.radius_after_stall, policy.first_damping),
+            progress=iterate.progress._replace(stalls=0, gain=0.0),
+        )
 
     def _slope_length(self, subproblem: Subproblem) -> float:
         """The length of a step so damped that only each unknown's own slope counts."""

@@ -3,12 +3,13 @@
 from __future__ import annotations  # or those of `attempt` are evaluated at each trial
 
 import math
-from typing import Generic
+from typing import Generic, cast
 
 import numpy as np
 
 from msll_large._typing import Array
-from msll_large.optimize._interfaces import P, Problem, Step
+from msll_large.optimize import _secant
+from msll_large.optimize._interfaces import DirectModel, P, Problem, Step
 from msll_large.optimize._iterate import Iterate
 from msll_large.optimize._merit import Merit, Prediction, StepQuality
 from msll_large.optimize._region import Region
@@ -37,6 +38,8 @@ class TrustRegion(Generic[P]):
         iterate, subproblem = linearized(
             self._problem, self._settings, iterate, gap_weights, damping, is_final
         )
+        if iterate.region.secant is not None and (model := _direct_model(subproblem)):
+            iterate = iterate._replace(region=_secant.learnt(iterate.region, model))
         return self._solve(iterate, subproblem)
 
     def _propose_again(
@@ -57,17 +60,22 @@ class TrustRegion(Generic[P]):
     ) -> tuple[Iterate[P], Subproblem, Step]:
         region, point = iterate.region, iterate.point
         assert region.scales is not None
-        if subproblem.gap_weights is not None or not subproblem.linearization.honours_radius:
+        if (model := _direct_model(subproblem)) is None:
             return iterate, subproblem, self._damped_step(region, subproblem)
         radius = min(region.radius or self._first_radius(iterate), self._longest_step)
         if radius != region.radius:
             iterate = iterate._replace(region=region._replace(radius=radius))
-        step = subproblem.solve(region.scales, None, radius)
+        steering = subproblem
+        if region.curvature is not None:
+            steering = subproblem._replace(linearization=_secant.curved(region, model))
+        step = steering.solve(region.scales, None, radius)
         if (
             point.shortfalls is None
             and (room := self._room_keeping_signs(point.u, step)) is not None
         ):
-            step = subproblem.solve(region.scales, None, radius, room)._replace(restricted=True)
+            step = steering.solve(region.scales, None, radius, room)._replace(restricted=True)
+        elif steering is not subproblem:
+            step = step._replace(restricted=True)
         return iterate, subproblem, step
 
     def _first_radius(self, iterate: Iterate[P]) -> float:
@@ -120,6 +128,7 @@ class TrustRegion(Generic[P]):
             if trial is not None and quality.is_acceptable(policy):
                 region = self._adapted(region, subproblem, step, quality, first_try=not failures)
                 length = fraction * subproblem.length(step)
+                region = self._learning(region, subproblem, trial, quality)
                 taken = Taken(step, fraction, length, prediction.merit, quality.actual_reduction)
                 return iterate._replace(point=trial, region=region), taken
 
@@ -198,6 +207,18 @@ class TrustRegion(Generic[P]):
             return region.after_poor_step(step, subproblem.point.squares)
         return region
 
+    def _learning(
+        self, region: Region, subproblem: Subproblem, trial: P, quality: StepQuality
+    ) -> Region:
+        """Gauss-Newton is left alone while it gains fast, and until it first mispredicts."""
+        policy, point = self._policy, subproblem.point
+        if quality.predicted_reduction > policy.slow_reduction * point.squares:
+            return region._replace(curvature=None)
+        model = _direct_model(subproblem)
+        if model is None or (region.curvature is None and quality.is_good(policy)):
+            return region
+        return _secant.with_secant(region, model, trial.u - point.u)
+
     def _again(self, iterate: Iterate[P], step: Step, simulate: bool) -> P:
         """The iterate's point at the present tolerance, so that trials can be compared with it."""
         again = self._problem.move(iterate.point, step, 0.0, iterate.precision, simulate)
@@ -231,6 +252,13 @@ class TrustRegion(Generic[P]):
     ) -> bool:
         least = _LEAST_REDUCTION * self._settings.negligible_reduction(subproblem.point)
         return not prediction.merit > least or fraction < self._policy.least_fraction
+
+
+def _direct_model(subproblem: Subproblem) -> DirectModel | None:
+    """The linearisation, if continuity is exact and the radius rules."""
+    if subproblem.gap_weights is not None or not subproblem.linearization.honours_radius:
+        return None
+    return cast(DirectModel, subproblem.linearization)
 
 
 def _node_damping(iterate: Iterate[P], gap_weights: Array | None) -> float:

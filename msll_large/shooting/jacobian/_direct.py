@@ -1,5 +1,6 @@
 """The Gauss-Newton step by a direct solver: eliminate the nodes, solve for u, recover the nodes."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -40,7 +41,9 @@ class DirectLinearization:
         self, objective: Objective, point: Point, reductions: Sequence[Reduction], constrained: bool
     ) -> None:
         self._objective, self._point, self._reductions = objective, point, reductions
-        self._reduced = TrustProblem(*self._grouped_rows(), objective.unknowns.starts)
+        self._rows, self._edges = self._grouped_rows()
+        self._reduced = TrustProblem(self._rows, self._edges, objective.unknowns.starts)
+        self._added_rows: Array | None = None
         self.norms = self._reduced.norms
         self._constraints = None
         if constrained and point.constraints:
@@ -68,6 +71,37 @@ class DirectLinearization:
             order = groups.argsort(kind="stable")
             rows, groups = rows[order], groups[order]
         return rows, groups.searchsorted(np.arange(len(unknowns.starts)))
+
+    @property
+    def _common_group(self) -> int:
+        """A lone experiment's unknowns all count as its own."""
+        return 0 if len(self._reductions) == 1 else len(self._reductions)
+
+    @property
+    def first_common(self) -> int:
+        return int(self._objective.unknowns.starts[self._common_group])
+
+    def gradient(self, du: Array) -> Array:
+        gradient = np.zeros(len(du))
+        for reduction, own in zip(
+            self._reductions, self._objective.unknowns.variables, strict=True
+        ):
+            residuals, slopes = np.hsplit(reduction.elimination.matrix, [1])
+            gradient[own] += (residuals[:, 0] + slopes @ du[own]) @ slopes
+        if (prior := self._point.prior) is not None:
+            gradient += prior.jacobian.T @ (prior.residuals + prior.jacobian @ du)
+        return gradient
+
+    def with_rows(self, rows: Array) -> "DirectLinearization":
+        group, edges = self._common_group, self._edges.copy()
+        padded = np.zeros((len(rows), self._rows.shape[1]))
+        padded[:, 1 : 1 + rows.shape[1]] = rows
+        stacked = np.concatenate([self._rows[: edges[group]], padded, self._rows[edges[group] :]])
+        edges[group + 1 :] += len(rows)
+        other = copy.copy(self)
+        other._reduced = TrustProblem(stacked, edges, self._objective.unknowns.starts)
+        other._added_rows = rows
+        return other
 
     def step(
         self, damping: Array, scales: Array, radius: float, room: Array, precision: float
@@ -104,6 +138,8 @@ class DirectLinearization:
             change = prior.jacobian @ du
             slope += dot(prior.residuals, change)
             curvature += squared(change)
+        if self._added_rows is not None:
+            curvature += squared(self._added_rows @ du[self.first_common :])
         return all_moves, slope, curvature
 
     def error_bars(self, damping: Array) -> Array:
