@@ -17,6 +17,7 @@ from msll_large.optimize._settings import Settings
 from msll_large.optimize._subproblem import Refused, Subproblem, Taken, linearized
 
 _SHORT = 0.1  # a length at which the integration's error spoils the estimate of w
+_FEASIBLE = 0.1  # a violation of the constraints, in deviations of the noise
 _SLOW = 0.7  # of the step before; a short step that is longer than this makes no headway
 
 
@@ -43,6 +44,9 @@ class NaturalDamping(Generic[P]):
         length = subproblem.length(step)
         is_short = length < max(_SHORT, self._settings.spurious_length(point))
         fraction = min(1.0, max(eta / (region.nonlinearity * norm + 1e-300), safe))
+        # Toward a constraint that cannot be met, crawls alternate with leaps, ever farther afield.
+        is_feasible = subproblem.violation(point.shortfalls) <= _FEASIBLE * subproblem.noise
+        lasting_crawls = 0 if is_feasible else region.crawls
         for _ in range(policy.max_trials):
             trial = self._problem.move(point, step, fraction, iterate.precision, False)
             shorter = 0.25 * fraction
@@ -51,7 +55,7 @@ class NaturalDamping(Generic[P]):
                 deviation = float(np.linalg.norm(simplified - (1 - fraction) * full))
                 w = 0.0 if is_short else 2 * deviation / (fraction * norm) ** 2
                 if is_short or fraction <= safe or np.linalg.norm(simplified) < norm:
-                    crawls = region.crawls + 1 if fraction <= safe else 0
+                    crawls = region.crawls + 1 if fraction <= safe else lasting_crawls
                     if crawls > policy.natural_crawls:
                         break
                     stalled = is_short and length > _SLOW * iterate.progress.last_length

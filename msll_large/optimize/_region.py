@@ -38,7 +38,7 @@ class Region(NamedTuple):
     scale_limits: Array | None = None
     simulates: bool = False  # whether the nodes now follow from a simulation at every step
     nonlinearity: float = math.inf  # the paper's w; see _natural
-    crawls: int = 0  # natural steps in a row of the least fraction
+    crawls: int = 0  # natural steps of the least fraction, since a longer one from a feasible point
     curvature: Array | None = None  # what Gauss-Newton leaves out; see _secant
     # The latest step, the gradient before it and the change expected of that, to be learnt from.
     secant: Array | None = None
