@@ -47,7 +47,10 @@ def dask():
 
 @pytest.fixture(params=["threads", "processes", "dask"])
 def executor(request):
-    return request.getfixturevalue(request.param)
+    executor = request.getfixturevalue(request.param)
+    if request.param == "dask":
+        executor.wait_for_workers(2, timeout=60)  # an earlier test may have killed one
+    return executor
 
 
 def test_studies_give_the_serial_answer(executor):
