@@ -25,6 +25,7 @@ _NUDGE = 0.01  # the relative spread of the points around the nominal one
 _CHECKED_VALUES = 5  # points at which the value is compared with the reference
 _TIMING_SECONDS = 2.0  # of repeated calls
 _REFERENCE_RTOLS = 1e-12, 1e-11, 1e-10  # the first at which AMICI succeeds
+_BOUNDS = ["lowerBound", "upperBound"]
 _LOG_UNITS = {"log": 1.0, "log10": math.log(10)}  # of each scale, in natural logarithms
 
 
@@ -103,10 +104,12 @@ class Ours:
     def fit(self, start, seconds):
         """The log-posterior that a fit reaches."""
         deadline = time.process_time() + seconds
+        # By way of its logarithm, a value on a bound may come back just beyond it.
+        table = self.parameters.table
+        values = np.clip(self.parameters.natural(start), *table[_BOUNDS].to_numpy(float).T)
         result = self.problem.fit(
-            self.parameters.natural(start), threads=1, progress=False,
-            callback=lambda _: time.process_time() > deadline,
-        )  # fmt: skip
+            values, threads=1, progress=False, callback=lambda _: time.process_time() > deadline
+        )
         end = self.parameters.scaled([result.params[name] for name in self.parameters.names])
         return result.loglik + self.parameters.log_prior(end)
 
