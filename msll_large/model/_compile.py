@@ -22,7 +22,7 @@ from msll_large.model._derive import (
 from msll_large.model._graph import Graph, used_nodes
 from msll_large.model._operators import Operator
 from msll_large.model._program import Pattern, Program
-from msll_large.model._runs import with_runs
+from msll_large.model._runs import in_stages, with_runs
 from msll_large.model._switches import compared_with_time, has_limiter, table_times
 from msll_large.model._symbols import Vector
 from msll_large.model._tape import FIRST_STATE, MAX_NODES, TIME, ZERO, Operation, Untraceable
@@ -64,6 +64,7 @@ class Factors(NamedTuple):
     # row of the first cut, and that of the operator's first result.
     stages: Indices
     size: int  # the panel's rows
+    runs: Indices  # of the code; see _interpreter
 
 
 class Compiled(NamedTuple):
@@ -229,11 +230,17 @@ class _Compiler:
         program = Program(
             code, ends[0] - first, slots, slot[self._outputs], drift, by_state, by_parameter, 0, 0
         )
+        factors = None
+        if cuts is not None:
+            results = [_shifted(each, int(slot[each.first])) for each in graph.operations]
+            stops = [*(end - first for end in ends[1:]), len(code) - 1]
+            program, runs, moved = in_stages(program, tape.states, stops, results)
+            slot = moved[slot]
+            factors = self._factors(entries, cuts, slot, runs)
         steps = [
             Step(action, end - first, slot[each.inputs], _shifted(each, int(slot[each.first])))
             for action, end, each in zip(actions, ends[1:], graph.operations, strict=True)
         ]
-        factors = None if cuts is None else self._factors(entries, cuts, slot)
         switches = compared_with_time(program, tape.states)
         limiter_rows = None
         if (
@@ -266,7 +273,9 @@ class _Compiler:
         columns = variable[order] - start
         return Pattern(indptr.astype(np.uint32), columns.astype(np.uint32), slot[node[order]])
 
-    def _factors(self, entries: Indices, cuts: list[Indices], slot: Indices) -> Factors:
+    def _factors(
+        self, entries: Indices, cuts: list[Indices], slot: Indices, runs: Indices
+    ) -> Factors:
         end_of_inputs, targets = self._tape.end_of_inputs, self._targets()
         row_of = np.zeros(len(self._variables), np.uint32)
         row_of[TIME:end_of_inputs] = np.arange(end_of_inputs - TIME)
@@ -287,7 +296,7 @@ class _Compiler:
         indptr = np.append(0, np.bincount(half, minlength=2 * equation).cumsum())
         roots = np.concatenate([part for pair in zip(cuts, targets, strict=True) for part in pair])
         table = np.column_stack([row_of[variable[order]], slot[node[order]]])
-        return Factors(indptr.astype(np.uint32), table, slot[roots], np.array(stages), row)
+        return Factors(indptr.astype(np.uint32), table, slot[roots], np.array(stages), row, runs)
 
 
 def _shifted(operation: Operation, first: int) -> slice:

@@ -131,17 +131,17 @@ class Function:
         """Adopt the first trace that agrees with calls; or else say what stood in the way."""
         prefers_operators = self.states > _LEAST_STATES_FOR_OPERATORS and self._is_square()
         tracer = Tracer(function, self._start, self._jac is None, prefers_operators)
-        obstacle = ""
         for trace in tracer.attempts():
             try:
                 self._adopt(trace)
                 if self._agrees_near(self._start, thorough=True):
                     return ""
-                obstacle = obstacle or "its trace gave other values than a call"
+                obstacle = "its trace gave other values than a call"
             except Exception as error:
                 raise_if_foreign(error)
-                obstacle = obstacle or explain(error)
-        return tracer.obstacle or obstacle
+                obstacle = explain(error)
+            tracer.obstacle = tracer.obstacle or obstacle  # before a lesser attempt meets another
+        return tracer.obstacle
 
     def _is_square(self) -> bool:
         """Whether the function may be an ODE's right-hand side, which needs no formed Jacobian."""

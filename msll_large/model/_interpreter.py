@@ -138,7 +138,7 @@ def _operands(code: Indices, slots: Array, row: int, operand: int, first: int, s
 
 
 @subroutine
-def _interpret_runs(first: int, end: int, runs: Indices, code: Indices, slots: Array) -> None:
+def interpret_runs(first: int, end: int, runs: Indices, code: Indices, slots: Array) -> None:
     offset = len(slots) - len(code)
     for run in runs[first:end]:
         start, stop, operation = run[0], run[1], run[2]
@@ -174,5 +174,5 @@ def interpret_in_runs(
     in_parts(team, set_states, states, LANES, (slots, block))
     for stage in stages:
         own = runs[stage[0] : stage[1]]
-        in_parts(team if stage[2] else ALONE, _interpret_runs, len(own), 1, (own, code, slots))
+        in_parts(team if stage[2] else ALONE, interpret_runs, len(own), 1, (own, code, slots))
     return True

@@ -5,6 +5,7 @@ their level, and then by a signature of what they compute. Most operands of neig
 then neighbours too, or one and the same. The code stays valid for the plain interpreter.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ _LEAST_SHARED_LEVEL = 4000  # rows; a narrower level is over before threads have
 # A constant that is read this rarely, per state, belongs to a cell and not to the formula.
 _READERS_PER_STATE = 1 / 16
 _NO_ANCHOR = -1
+_NO_BARRIER = np.zeros(1, int)
 _signed: Any = np.int64
 _MIXER = 0x9E3779B97F4A7C15 - 2**64  # 2^64 over the golden ratio
 
@@ -34,23 +36,24 @@ def _mix(signature: int, value: int) -> int:
 
 @kernel
 def _classify(
-    code: Indices, first: int, states: int, is_common: Mask, table: Indices, classes: Indices,
-    anchors: Indices, levels: Indices, signatures: Indices,
+    code: Indices, first: int, varies: Mask, is_common: Mask, floors: Indices, table: Indices,
+    classes: Indices, anchors: Indices, levels: Indices, signatures: Indices,
 ) -> int:  # fmt: skip
     """Number the classes of like rows, whose results start at the slot `first`; return how many.
 
-    A row's anchor is a state that it depends on. Its signature holds the distances between its
-    operands' anchors, which tell a cell's neighbours apart. `levels` and `signatures` are by class.
+    A row's anchor is a given slot that `varies`, on which it depends. Its signature holds the
+    distances between its operands' anchors, which tell a cell's neighbours apart. Its level is at
+    least its floor. `levels` and `signatures` are by class.
     """
     count = 0
     for k in range(len(code)):
-        signature, anchor, level = _signed(code[k, 0]), _NO_ANCHOR, 0
+        signature, anchor, level = _signed(code[k, 0]), _NO_ANCHOR, _signed(floors[k])
         for operand in range(1, 4):
             slot, own = _signed(code[k, operand]), _NO_ANCHOR
             if slot >= first:
                 kind, own = 2 * _signed(classes[slot - first]) + 2, anchors[slot - first]
                 level = max(level, levels[classes[slot - first]] + 1)
-            elif 1 <= slot <= states:
+            elif varies[slot]:
                 kind, own = 0, slot
             else:
                 kind = 2 * slot + 1 if is_common[slot] else -1
@@ -82,8 +85,12 @@ def _place(
             out[at, operand] = slot[code[k, operand]]
 
 
-def _sorted(program: Program, states: int) -> tuple[Program, Indices]:
-    """The program with its varying rows sorted, and where among those each level starts."""
+def _sorted(
+    program: Program, states: int, barriers: Indices, results: Sequence[slice] = ()
+) -> tuple[Program, Indices, Indices]:
+    """The program with its varying rows sorted, where among those each level starts, and each
+    slot's new place. No row moves across the `barriers`, which count from the first varying one.
+    """
     code = program.code[program.static :]
     first = len(program.slots) - len(code)
     operands = code[:, 1:]
@@ -92,7 +99,13 @@ def _sorted(program: Program, states: int) -> tuple[Program, Indices]:
     table = np.zeros(2 << len(code).bit_length(), np.int32)
     classes, anchors, levels = np.zeros((3, len(code)), np.int32)
     signatures = np.zeros(len(code), np.int64)
-    count = _classify(code, first, states, is_common, table, classes, anchors, levels, signatures)
+    varies = np.zeros(first, bool)
+    for each in slice(1, 1 + states), *results:
+        varies[each] = True
+    floors = np.repeat(barriers, np.diff(barriers, append=len(code))).astype(np.int32)
+    count = _classify(
+        code, first, varies, is_common, floors, table, classes, anchors, levels, signatures
+    )
 
     order, sizes = levels[:count].argsort(kind="stable"), np.bincount(classes)
     places = np.empty(count, np.int64)
@@ -105,7 +118,7 @@ def _sorted(program: Program, states: int) -> tuple[Program, Indices]:
         each._replace(slots=slot[each.slots]) for each in (program.by_state, program.by_parameter)
     )
     program = program._replace(code=out, values=slot[program.values], drift=slot[program.drift])
-    return program._replace(by_state=by_state, by_parameter=by_parameter), level_starts
+    return program._replace(by_state=by_state, by_parameter=by_parameter), level_starts, slot
 
 
 @kernel
@@ -130,7 +143,9 @@ def _find_steps(code: Indices, steps: Indices, opens: Mask) -> None:
             first = end
 
 
-def _code_runs(program: Program, level_starts: Indices) -> tuple[Indices, Indices]:
+def _code_runs(
+    program: Program, level_starts: Indices, barriers: Indices
+) -> tuple[Indices, Indices]:
     """The tables `code` and `stages` of Runs."""
     code = program.code[program.static :]
     steps, opens = np.full((len(code), 3), SCATTERED, np.int8), np.zeros(len(code) + 1, bool)
@@ -147,7 +162,7 @@ def _code_runs(program: Program, level_starts: Indices) -> tuple[Indices, Indice
     stage_starts = level_starts[opens_stage]
     # Neighbours that are left to the plain interpreter become one run.
     kept = in_lanes | np.r_[True, in_lanes[:-1]] | (starts % _LONGEST_RUN == 0)
-    kept[np.searchsorted(starts, stage_starts)] = True
+    kept[np.searchsorted(starts, np.r_[stage_starts, barriers])] = True
     starts, in_lanes = starts[kept], in_lanes[kept]
     rows = program.static + np.column_stack([starts, np.r_[starts[1:], len(code)]])
     firsts = np.searchsorted(starts, stage_starts)
@@ -221,9 +236,22 @@ def with_runs(program: Program, states: int) -> Program:
     """The same function, sorted and with its runs, if it is long. It must have no callback."""
     if len(program.code) - program.static < _LEAST_ROWS:
         return program
-    program, level_starts = _sorted(program, states)
+    program, level_starts, _ = _sorted(program, states, _NO_BARRIER)
     entries = len(program.by_state.slots) + len(program.by_parameter.slots)
     rows, terms = np.zeros((len(program.values), 5), int), np.zeros((entries // LANES, 4), int)
     found, count = _find_row_runs(program.by_state, program.by_parameter, rows, terms)
-    tables = *_code_runs(program, level_starts), rows[:found], terms[:count]
+    tables = *_code_runs(program, level_starts, _NO_BARRIER), rows[:found], terms[:count]
     return program._replace(runs=Runs(*(np.array(each, np.int32, order="C") for each in tables)))
+
+
+def in_stages(
+    program: Program, states: int, ends: Sequence[int], results: Sequence[slice]
+) -> tuple[Program, Indices, Indices]:
+    """The same for a program that stops at the rows `ends` for operators to fill `results`.
+
+    Returns the program, its table of runs, none of which crosses an end, and each slot's new place.
+    """
+    barriers = np.unique([program.static, *ends]) - program.static
+    program, level_starts, moved = _sorted(program, states, barriers, results)
+    runs, _ = _code_runs(program, level_starts, barriers)
+    return program, np.array(runs, np.int32, order="C"), moved

@@ -21,8 +21,9 @@ from msll_large._native.lanes import (
 from msll_large._typing import Array, Indices, Mask
 from msll_large.model import _sparsity
 from msll_large.model._compile import MAX_DENSE_ENTRIES, SPARSE_ROW_ENTRIES, Compiled
+from msll_large.model._interpreter import interpret_runs
 from msll_large.model._operators import Operator
-from msll_large.model._program import Pattern, interpret, run_tape
+from msll_large.model._program import Pattern, run_tape
 from msll_large.model._served import Product, ProductServer, Server, blank_program, by_panels
 
 # What a pass through the stages finds: products by the frozen f_x; those by f_x and f_p; or the
@@ -30,7 +31,7 @@ from msll_large.model._served import Product, ProductServer, Server, blank_progr
 _BY_STATES, _BY_ALL, _WITH_VALUES = range(3)
 # The columns of a stage's plan. The first five are those of Factors.stages. The previous
 # operator's results are _RESULTS rows that end at _CUT_ROW, and go to the slots from _RESULT_SLOT.
-_FIRST, _SPLIT, _END, _CUT_ROW, _RESULT_ROW, _RESULTS, _RESULT_SLOT, _CODE, _CODE_END = range(9)
+_FIRST, _SPLIT, _END, _CUT_ROW, _RESULT_ROW, _RESULTS, _RESULT_SLOT, _RUNS, _RUNS_END = range(9)
 _STAGE_COST, _ENTRY_COST = 3000.0, 1.0  # nanoseconds
 
 
@@ -54,7 +55,7 @@ class Interrupted(Server):
 
 @kernel
 def _run_stage(
-    plan: Indices, code: Indices, indptr: Indices, entries: Indices, roots: Indices,
+    plan: Indices, runs: Indices, code: Indices, indptr: Indices, entries: Indices, roots: Indices,
     work: Array, target: Array, slots: Array, wanted: int,
 ) -> None:  # fmt: skip
     """Solve a stage's equations: those of its cuts into `work`, and the others into `target`."""
@@ -62,7 +63,7 @@ def _run_stage(
         for i in range(plan[_RESULTS]):
             value = lane(load(work, plan[_CUT_ROW] - plan[_RESULTS] + i), 0)
             store(slots, plan[_RESULT_SLOT] + i, value)
-        interpret(code, slots, plan[_CODE], plan[_CODE_END])
+        interpret_runs(plan[_RUNS], plan[_RUNS_END], runs, code, slots)
     first, split, cut_row = plan[_FIRST], plan[_SPLIT], plan[_CUT_ROW]
     halves = 1 if wanted == _BY_STATES else 2
     for equation in range(first, plan[_END]):
@@ -115,10 +116,11 @@ class Factored(ProductServer):
         self._work = work = aligned_zeros(factors.size, LANES)
         self._of_states, self._of_seeds = np.split(work[1 : 1 + states + len(active)], [states])
         inputs = aligned_zeros(max((len(step.inputs) for step in self._steps), default=0), LANES)
-        plans = np.zeros((len(factors.stages), _CODE_END + 1), np.int64)
+        plans = np.zeros((len(factors.stages), _RUNS_END + 1), np.int64)
         plans[:, :_RESULTS] = factors.stages
-        plans[:, _CODE] = [self.program.static, *(step.after for step in self._steps)]
-        plans[:, _CODE_END] = [*plans[1:, _CODE], len(code) - 1]
+        rows = [self.program.static, *(step.after for step in self._steps), len(code) - 1]
+        edges = np.searchsorted(factors.runs[:, 0], rows)
+        plans[:, _RUNS], plans[:, _RUNS_END] = edges[:-1], edges[1:]
         self._panels: list[tuple[Array, Array]] = []  # each operator's inputs and results
         self.product_cost = _STAGE_COST * (len(plans) + 1) + _ENTRY_COST * len(factors.entries)
         for step, plan, following in zip(self._steps, plans, plans[1:], strict=False):
@@ -132,7 +134,9 @@ class Factored(ProductServer):
         self._equations = factors.indptr, factors.entries
         self._plans = list(plans)
         self._stages = [
-            functools.partial(_run_stage, plan, code, *self._equations, factors.roots, work)
+            functools.partial(
+                _run_stage, plan, factors.runs, code, *self._equations, factors.roots, work
+            )
             for plan in plans
         ]
         self._current = Linearization(self.program.slots, [None] * len(self._steps))
