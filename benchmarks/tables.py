@@ -30,7 +30,7 @@ def memory(megabytes: float) -> str:
 
 
 def small(value: float) -> str:
-    return re.sub(r"e([+-])0", r"e\1", f"{value:.0e}")
+    return re.sub(r"e([+-])0", r"e\1", f"{value:.0e}") if value else "0"
 
 
 def speed(ratio: float, bound: str = "") -> str:
