@@ -235,7 +235,7 @@ class _Compiler:
             results = [_shifted(each, int(slot[each.first])) for each in graph.operations]
             stops = [*(end - first for end in ends[1:]), len(code) - 1]
             program, runs, moved = in_stages(program, tape.states, stops, results)
-            slot = moved[slot]
+            slot[:] = moved[slot]
             factors = self._factors(entries, cuts, slot, runs)
         steps = [
             Step(action, end - first, slot[each.inputs], _shifted(each, int(slot[each.first])))

@@ -5,6 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import null_space
 
+import msll_large as ms
 from benchmarks import mass_matrix, petab_peers, signalling, storage, workloads, zoo
 
 
@@ -28,6 +29,16 @@ def test_both_forms_of_the_finite_elements_are_one_equation():
     rate = solved.rhs(0, w.x0_true, w.p_start)
     np.testing.assert_allclose(w.extra["mass"] @ rate, w.rhs(0, w.x0_true, w.p_start), atol=1e-14)
     np.testing.assert_array_equal(w.z, solved.z)
+
+
+@pytest.mark.parametrize("name", zoo.ZOO)
+def test_each_model_of_the_zoo_is_traced(name, monkeypatch):
+    """A faulty trace gives way to differences, which are right, so only this would show it."""
+    monkeypatch.setattr(zoo._common, "cached", lambda *_: np.zeros(1))  # no data are needed
+    w = zoo.ZOO[name]()
+    model = ms.Model(w.rhs, len(w.x0_true), len(w.p_true))
+    found = ms.simulate(model, [1e-6], w.x0_true, w.p_true, t0=0)
+    assert found.stats["derivatives_reason"] == "rhs was traced"
 
 
 def test_the_network_has_its_size_and_conserves_each_protein():
