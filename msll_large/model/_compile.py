@@ -230,16 +230,17 @@ class _Compiler:
         program = Program(
             code, ends[0] - first, slots, slot[self._outputs], drift, by_state, by_parameter, 0, 0
         )
-        factors = None
-        if cuts is not None:
-            results = [_shifted(each, int(slot[each.first])) for each in graph.operations]
-            stops = [*(end - first for end in ends[1:]), len(code) - 1]
-            program, runs, moved = in_stages(program, tape.states, stops, results)
+        results = [_shifted(each, int(slot[each.first])) for each in graph.operations]
+        stops, factors = [end - first for end in ends[1:]], None
+        if cuts is not None:  # the last row, which stands for the messages' slot, must stay last
+            program, runs, moved = in_stages(program, tape.states, [*stops, len(code) - 1], results)
             slot[:] = moved[slot]
             factors = self._factors(entries, cuts, slot, runs)
         steps = [
-            Step(action, end - first, slot[each.inputs], _shifted(each, int(slot[each.first])))
-            for action, end, each in zip(actions, ends[1:], graph.operations, strict=True)
+            Step(action, stop, slot[each.inputs], own)
+            for action, stop, each, own in zip(
+                actions, stops, graph.operations, results, strict=True
+            )
         ]
         switches = compared_with_time(program, tape.states)
         limiter_rows = None
